@@ -1,0 +1,85 @@
+"""The ways to describe an array: a short text, a JSON file, or positions."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.geometry import MAX_MICROPHONES, MicrophoneArray, circular_positions, linear_positions
+from mwslc_tf.storage import check_version, read_json
+
+ArraySpec: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | MicrophoneArray | ArrayLike
+
+ARRAY_FILE_VERSION = 1
+_SHAPES = {"linear": (linear_positions, "SPACING"), "circular": (circular_positions, "RADIUS")}
+
+
+def parse_array(spec: ArraySpec) -> MicrophoneArray:
+    """Read `linear:4:0.05`, `circular:6:0.0463`, a JSON file's path or content, or positions (microphones, 3)."""
+    if isinstance(spec, MicrophoneArray):
+        return spec
+    if isinstance(spec, str) and spec.partition(":")[0].strip().lower() in _SHAPES:
+        return _from_shape(spec)
+    if isinstance(spec, str | os.PathLike):
+        return _from_file(Path(spec))
+    if isinstance(spec, Mapping):
+        return _from_mapping(spec)
+    return MicrophoneArray(_as_positions(spec))
+
+
+def describe_array(array: MicrophoneArray) -> dict[str, Any]:
+    """The JSON form, which `parse_array` reads back."""
+    channels = {} if array.channels is None else {"channels": list(array.channels)}
+    return {"microphones": array.positions.tolist(), **channels}
+
+
+def _from_shape(spec: str) -> MicrophoneArray:
+    shape, *fields = spec.strip().lower().split(":")
+    make_positions, size_name = _SHAPES[shape.strip()]
+    mistake = InputError(
+        f"cannot read the array {spec!r}; write {shape}:COUNT:{size_name} with 2 to {MAX_MICROPHONES} microphones "
+        f"and a positive {size_name.lower()} in metres, as in {shape}:4:0.05"
+    )
+    try:
+        count_text, size_text = fields
+        count, size_m = int(count_text), float(size_text)
+    except ValueError:
+        raise mistake from None
+    if not (2 <= count <= MAX_MICROPHONES and 0 < size_m < np.inf):
+        raise mistake
+    return MicrophoneArray(make_positions(count, size_m))
+
+
+def _from_file(path: Path) -> MicrophoneArray:
+    if not path.is_file():
+        raise InputError(
+            f"the array {str(path)!r} is neither a file nor a known shape; "
+            "give linear:COUNT:SPACING, circular:COUNT:RADIUS or the path of a JSON file"
+        )
+    content = read_json(path)
+    if isinstance(content, Mapping):
+        check_version(content.get("version", 1), ARRAY_FILE_VERSION, path)
+    try:
+        return _from_mapping(content if isinstance(content, Mapping) else {"microphones": content})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
+    if "microphones" not in content:
+        raise InputError('the array has no "microphones"; write {"microphones": [[x, y, z], ...]} in metres')
+    channels = content.get("channels")
+    if channels is not None and not isinstance(channels, list | tuple):
+        raise InputError(f'the array has "channels": {channels!r}; give a list of zero-based channel numbers')
+    return MicrophoneArray(_as_positions(content["microphones"]), None if channels is None else tuple(channels))
+
+
+def _as_positions(values: Any) -> np.ndarray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("the microphone positions are not a table of numbers; give one [x, y, z] each") from None

@@ -1,0 +1,1 @@
+"""From likelihoods and masks to speakers and tracks, in NumPy."""

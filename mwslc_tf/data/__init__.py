@@ -1,0 +1,1 @@
+"""Training scenes and their tf.data pipeline."""

@@ -1,0 +1,88 @@
+"""A folder of audio, decoded once into a cache that training reads at random."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from mwslc_tf.audio import read_mono
+from mwslc_tf.errors import InputError
+from mwslc_tf.stft import SAMPLE_RATE
+from mwslc_tf.storage import replacing
+
+AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3")
+_MIN_SAMPLES = SAMPLE_RATE // 4
+_CACHE_VERSION = 1
+_logger = logging.getLogger(__name__)
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """The audio files below a folder, in a fixed order."""
+    if not folder.is_dir():
+        raise InputError(f"the folder {folder} does not exist; give a folder of audio files")
+    paths = sorted(
+        Path(parent, name)
+        for parent, _, names in os.walk(folder, followlinks=True)
+        for name in names
+        if name.lower().endswith(AUDIO_SUFFIXES) and not name.startswith(".")
+    )
+    if not paths:
+        raise InputError(f"{folder} holds no audio; put {', '.join(AUDIO_SUFFIXES)} files in it or below it")
+    return paths
+
+
+class Corpus:
+    """Mono clips at 16 kHz, grouped by their first subfolder (for speech, the speaker). A loose file is a group."""
+
+    def __init__(self, folder: Path, paths: Sequence[Path] | None = None) -> None:
+        paths = audio_files(folder) if paths is None else paths
+        self._samples, self._ends = _decoded(folder, paths)
+        self._lengths = np.diff(self._ends, prepend=0)
+        groups: dict[str, list[int]] = {}
+        for index in np.flatnonzero(self._lengths):
+            groups.setdefault(paths[index].relative_to(folder).parts[0], []).append(int(index))
+        self._groups = list(groups.values())
+        # The root keeps a few long-winded speakers from filling most scenes.
+        weights = np.sqrt([self._lengths[group].sum() for group in self._groups])
+        self._shares = weights / weights.sum()
+
+    def draw(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+        """`count` random int16 clips, from different groups where there are enough."""
+        groups = rng.choice(len(self._groups), count, replace=count > len(self._groups), p=self._shares)
+        indices = [rng.choice(self._groups[group]) for group in groups]
+        return [self._samples[self._ends[index] - self._lengths[index] : self._ends[index]] for index in indices]
+
+
+def _decoded(folder: Path, paths: Sequence[Path]) -> tuple[np.ndarray, np.ndarray]:
+    """All samples, memory-mapped, and where each file ends in them. An unusable file has no length."""
+    listing = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    key = hashlib.sha256(repr((_CACHE_VERSION, listing)).encode()).hexdigest()[:20]
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mwslc"
+    samples_path, ends_path = cache / f"{key}.int16", cache / f"{key}.npy"
+    if not (samples_path.exists() and ends_path.exists()):
+        cache.mkdir(parents=True, exist_ok=True)
+        with replacing(samples_path) as temporary, temporary.open("wb") as file, ThreadPoolExecutor() as pool:
+            clips = tqdm(pool.map(_decode, paths), f"decoding {folder}", len(paths), unit="file", disable=None)
+            ends = np.cumsum([file.write(clip.tobytes()) // clip.itemsize for clip in clips])
+            if ends[-1] == 0:
+                raise InputError(f"no file in {folder} is usable; give audible clips of at least 0.25 s")
+        with replacing(ends_path) as temporary:
+            np.save(temporary, ends)
+    return np.memmap(samples_path, np.int16, "r"), np.load(ends_path)
+
+
+def _decode(path: Path) -> np.ndarray:
+    try:
+        audio = read_mono(path)
+        if len(audio) < _MIN_SAMPLES or not np.isfinite(audio).all() or np.ptp(audio) == 0:
+            raise InputError(f"{path} is silent, shorter than 0.25 s or not finite")
+    except InputError as error:
+        _logger.warning("skipped a file: %s", error)
+        return np.zeros(0, np.int16)
+    audio = audio - audio.mean()
+    return np.round(audio * (32767 / np.abs(audio).max())).astype(np.int16)

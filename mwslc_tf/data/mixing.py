@@ -1,0 +1,55 @@
+"""Render a scene's ingredients to spectra, in TensorFlow."""
+
+from collections.abc import Mapping
+
+import scipy.fft
+import tensorflow as tf
+
+from mwslc_tf.simulation.bank import RESPONSE_TAPS
+from mwslc_tf.stft import FRAME_LENGTH, HOP, WINDOW, frame_count
+
+
+def stft(audio: tf.Tensor, samples: int) -> tf.Tensor:
+    """`mwslc_tf.stft.stft` for (signals, samples), giving (frames, bins, signals)."""
+    frames = frame_count(samples)
+    hops = tf.reshape(tf.pad(audio, [[0, 0], [HOP, frames * HOP - samples]]), [-1, frames + 1, HOP])
+    windows = tf.concat([hops[:, :-1], hops[:, 1:]], axis=-1) * WINDOW
+    return tf.transpose(tf.signal.rfft(windows, [FRAME_LENGTH]), [1, 2, 0])
+
+
+def mix(ingredients: Mapping[str, tf.Tensor], samples: int) -> dict[str, tf.Tensor]:
+    """The spectra `mixture` (frames, bins, microphones), `direct` (frames, bins, speakers) and `noise` (frames, bins).
+
+    The last two are as the first microphone hears them.
+    """
+    size = [scipy.fft.next_fast_len(samples + RESPONSE_TAPS, real=True)]
+    speakers, microphones = tf.shape(ingredients["direct"])[0], tf.shape(ingredients["responses"])[1]
+    dry = tf.signal.rfft(ingredients["dry"], size)
+    images = dry[:, None] * tf.signal.rfft(ingredients["responses"], size)
+    signals = [
+        tf.reduce_sum(images, axis=0),
+        tf.reduce_sum(images[speakers:, :1], axis=0),
+        dry[:speakers] * tf.signal.rfft(ingredients["direct"], size),
+    ]
+    recording = tf.cast(tf.range(samples, dtype=tf.float32) >= ingredients["silent_samples"], tf.float32)
+    spectra = stft(tf.signal.irfft(tf.concat(signals, axis=0), size)[:, :samples] * recording, samples)
+    band = ingredients["band"][:, None]
+    spectra = _scaled(spectra, band)
+
+    white = stft(tf.random.stateless_normal([microphones, samples], ingredients["seed"]), samples)
+    ambience = stft(ingredients["ambience"][None], samples)
+    power = tf.math.real(ambience) ** 2 + tf.math.imag(ambience) ** 2
+    envelope = tf.sqrt(tf.nn.avg_pool2d(power[None], 3, 1, "SAME")[0])
+    diffuse = tf.einsum("kmn,tkn->tkm", tf.cast(ingredients["diffuse_mixing"], tf.complex64), white)
+    background = _scaled(diffuse, envelope * band) + _scaled(tf.roll(white, 5, axis=0), ingredients["sensor_rms"])
+    frame_starts = HOP * tf.range(frame_count(samples), dtype=tf.float32)
+    background = _scaled(background, tf.cast(frame_starts >= ingredients["silent_samples"], tf.float32)[:, None, None])
+    return {
+        "mixture": spectra[..., :microphones] + background,
+        "direct": spectra[..., microphones + 1 :],
+        "noise": spectra[..., microphones] + background[..., 0],
+    }
+
+
+def _scaled(spectrum: tf.Tensor, gain: tf.Tensor) -> tf.Tensor:
+    return spectrum * tf.cast(gain, tf.complex64)

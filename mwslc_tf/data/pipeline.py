@@ -1,0 +1,115 @@
+"""The tf.data pipeline that feeds the steered network."""
+
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from mwslc_tf import steering
+from mwslc_tf.data import targets
+from mwslc_tf.data.mixing import mix
+from mwslc_tf.data.scenes import Scene, SceneSampler
+from mwslc_tf.geometry import angular_distance
+from mwslc_tf.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TAPS
+from mwslc_tf.stft import BINS, SAMPLE_RATE
+
+Tensors = dict[str, tf.Tensor]
+
+_SHAPES: dict[str, tuple[int | None, ...]] = {
+    "dry": (None, None),
+    "responses": (None, None, RESPONSE_TAPS),
+    "direct": (None, DIRECT_TAPS),
+    "ambience": (None,),
+    "diffuse_mixing": (BINS, None, None),
+    "band": (BINS,),
+    "sensor_rms": (),
+    "silent_samples": (),
+    "seed": (2,),
+    "azimuth_deg": (None,),
+    "elevation_deg": (None,),
+    "grid_deg": (steering.AZIMUTHS,),
+    "grid_steering": (steering.BIN_PAIRS, None, steering.AZIMUTHS * steering.RINGS),
+    "geometry": (steering.AZIMUTHS, steering.GEOMETRY_FEATURES),
+    "speaker_steering": (steering.NETWORK_BINS, None, None),
+    "asked": (None,),
+}
+_DTYPES = {name: np.int32 if name in ("seed", "asked") else np.float32 for name in _SHAPES}
+
+
+def scene_dataset(
+    sampler: SceneSampler, *, seconds: float, batch_size: int, seed: int, start: int = 0, scenes: int | None = None
+) -> tf.data.Dataset:
+    """Batches of (inputs, targets) for `build_steered`'s model; endless unless `scenes` is given.
+
+    Scene i depends on `seed` and i alone, and the first is number `start`. The scenes of a batch share their numbers
+    of microphones and of masks, so nothing is padded.
+    """
+    samples = round(seconds * SAMPLE_RATE)
+
+    def draw(index: int) -> list[np.ndarray]:
+        rng = np.random.default_rng([seed, index])
+        fields = _scene_fields(rng, sampler.draw(rng, samples))
+        return [np.asarray(fields[name], dtype) for name, dtype in _DTYPES.items()]
+
+    def draw_tensors(index: tf.Tensor) -> Tensors:
+        values = tf.numpy_function(draw, [index], list(_DTYPES.values()), stateful=False)
+        return {name: tf.ensure_shape(value, _SHAPES[name]) for name, value in zip(_SHAPES, values, strict=True)}
+
+    def shape_key(inputs: Tensors, _: Tensors) -> tf.Tensor:
+        shape = tf.shape(inputs["speaker_steering"], out_type=tf.int64)
+        return shape[1] * (MAX_SPEAKERS + 2) + shape[2]
+
+    indices = tf.data.Dataset.counter(start) if scenes is None else tf.data.Dataset.range(start, start + scenes)
+    examples = indices.map(draw_tensors).map(partial(_example, samples=samples), num_parallel_calls=tf.data.AUTOTUNE)
+    return examples.group_by_window(shape_key, lambda _, window: window.batch(batch_size), batch_size).prefetch(2)
+
+
+def _scene_fields(rng: np.random.Generator, scene: Scene) -> dict[str, np.ndarray]:
+    """A scene with the network's view of its array, and the directions at which masks are asked for.
+
+    As after real detection, these are a little off, and at times one is missing or has nobody behind it.
+    """
+    array, count = scene.array, len(scene.azimuth_deg)
+    asked = rng.permutation(count)[: count - (count > 1 and rng.random() < 0.08)]
+    azimuth_deg = scene.azimuth_deg[asked] + rng.normal(0, rng.uniform(0, 2.5), len(asked))
+    elevation_deg = scene.elevation_deg[asked] + rng.normal(0, rng.uniform(0, 8), len(asked))
+    if array.is_line:
+        elevation_deg[:] = 0
+    grid = array.azimuth_grid()
+    empty = grid[(angular_distance(grid[:, None], scene.azimuth_deg) > 14).all(axis=1)]
+    if count == 0 or (count < MAX_SPEAKERS and rng.random() < 0.06):
+        asked = np.append(asked, count)
+        azimuth_deg, elevation_deg = np.append(azimuth_deg, rng.choice(empty)), np.append(elevation_deg, 0)
+    return {
+        **scene.ingredients,
+        **steering.array_inputs(array),
+        "azimuth_deg": scene.azimuth_deg,
+        "elevation_deg": scene.elevation_deg,
+        "grid_deg": array.apparent_direction(steering.network_azimuths(array))[0],
+        "speaker_steering": steering.speaker_steering(array, azimuth_deg, elevation_deg),
+        "asked": asked,
+    }
+
+
+def _example(fields: Tensors, samples: int) -> tuple[Tensors, Tensors]:
+    spectra = mix(fields, samples)
+    masks = targets.ratio_masks(spectra["direct"], spectra["noise"])
+    shares = targets.direct_shares(spectra["direct"], spectra["mixture"][..., 0])
+    curves = targets.gaussians(fields["azimuth_deg"], fields["grid_deg"])
+    heard = targets.heard_so_far(masks)
+    presence = targets.weighted_coding(heard, curves)
+    rise = 1 - tf.cos(fields["elevation_deg"] * (np.pi / 180))
+    nearest_rise = tf.math.divide_no_nan(tf.matmul(heard * rise, curves), tf.matmul(heard, curves) + 1e-12)
+
+    def at_asked(values: tf.Tensor) -> tf.Tensor:
+        by_speaker = tf.transpose(values[:, 1:], [2, 0, 1])
+        return tf.gather(tf.pad(by_speaker, [[0, 1], [0, 0], [0, 0]]), fields["asked"])
+
+    inputs = {name: fields[name] for name in ("grid_steering", "geometry", "speaker_steering")}
+    inputs["spectrum"] = tf.stack([tf.math.real(spectra["mixture"]), tf.math.imag(spectra["mixture"])], axis=-1)
+    return inputs, {
+        "coding": targets.averaged_coding(masks, curves)[..., None],
+        "presence": presence[..., None],
+        "rise": tf.stack([nearest_rise, presence], axis=-1),
+        "masks": tf.stack([at_asked(masks), at_asked(shares)], axis=-1),
+    }

@@ -1,0 +1,134 @@
+"""The random choices behind a scene: room, voices, turns, noise and microphone errors. NumPy only."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+
+from mwslc_tf.data.corpus import Corpus
+from mwslc_tf.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.simulation.bank import MAX_SPEAKERS, Room
+from mwslc_tf.stft import BINS, FREQUENCIES, SAMPLE_RATE, WINDOW
+
+SPEECH_RMS = 0.035  # about LibriMix's level, for which the paper chose its mask floor
+_SPEAKER_COUNT_SHARES = (0.06, 0.16, 0.32, 0.32, 0.14)
+_FADE_SAMPLES = 320
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Everything that `mixing.mix` needs, and the truth. Sources are the speakers, then one point noise."""
+
+    array: MicrophoneArray
+    azimuth_deg: np.ndarray  # (speakers,), as the array hears them
+    elevation_deg: np.ndarray
+    ingredients: dict[str, np.ndarray]
+
+
+class SceneSampler:
+    """Draws scenes from a room bank, a speech corpus and an optional noise corpus."""
+
+    def __init__(self, rooms: Sequence[Path], speech: Corpus, noise: Corpus | None = None) -> None:
+        self.rooms, self.speech, self.noise = rooms, speech, noise
+
+    def draw(self, rng: np.random.Generator, samples: int) -> Scene:
+        """A scene of that length with 0 to 4 speakers."""
+        room = Room.load(self.rooms[rng.integers(len(self.rooms))])
+        count = int(rng.choice(MAX_SPEAKERS + 1, p=_SPEAKER_COUNT_SHARES))
+        speakers = rng.permutation(MAX_SPEAKERS)[:count]
+        gates = _speaking_gates(rng, count, samples)
+        clips = self.speech.draw(rng, count)
+        dry = [_voice(rng, clip, samples) * gate for clip, gate in zip(clips, gates, strict=True)]
+        noisy = rng.random() < (0.6 if count else 0.9)
+        has_point, has_diffuse = noisy and rng.random() < 0.55, noisy and rng.random() < 0.75
+        sources = [*speakers, MAX_SPEAKERS] if has_point else list(speakers)
+        if has_point:
+            dry.append(self._noise(rng, samples) * _level(rng, -22, 3))
+        responses, direct = _imperfect_responses(rng, room, sources)
+        cutoff_hz = rng.uniform(3500, 7500) if rng.random() < 0.1 else np.inf
+        azimuth_deg, elevation_deg = room.array.apparent_direction(
+            room.azimuth_deg[speakers], room.elevation_deg[speakers]
+        )
+        ingredients = {
+            "dry": np.reshape(dry, (len(sources), samples)),
+            "responses": responses,
+            "direct": direct[:count],
+            "ambience": self._noise(rng, samples) * _level(rng, -28, 0) if has_diffuse else np.zeros(samples),
+            "diffuse_mixing": diffuse_mixing(room.array),
+            "band": 1e-3 + 1 / (1 + (FREQUENCIES / cutoff_hz) ** 60),
+            "sensor_rms": _level(rng, -75, -28),
+            "silent_samples": rng.uniform(0, 0.2) * samples if rng.random() < 0.04 else 0,
+        }
+        ingredients = {name: np.asarray(value, np.float32) for name, value in ingredients.items()}
+        ingredients["seed"] = rng.integers(2**31, size=2, dtype=np.int32)
+        return Scene(room.array, azimuth_deg, elevation_deg, ingredients)
+
+    def _noise(self, rng: np.random.Generator, samples: int) -> np.ndarray:
+        """A recorded noise or a steady coloured one, at unit RMS."""
+        if self.noise is not None and rng.random() < 0.75:
+            (clip,) = self.noise.draw(rng, 1)
+            noise = clip[(rng.integers(len(clip)) + np.arange(samples)) % len(clip)].astype(np.float32)
+        else:
+            slope = (1 + np.arange(samples // 2 + 1) * (SAMPLE_RATE / samples / 100)) ** -rng.uniform(0, 1.3)
+            noise = scipy.fft.irfft(scipy.fft.rfft(rng.standard_normal(samples)) * slope, samples)
+        return noise / max(noise.std(), 1e-6)
+
+
+def diffuse_mixing(array: MicrophoneArray) -> np.ndarray:
+    """Matrices (bins, microphones, microphones) that give independent noises a spherically diffuse coherence."""
+    coherence = np.sinc(2 * FREQUENCIES[:, None, None] * array.distances / SPEED_OF_SOUND)
+    return np.linalg.cholesky(coherence + 1e-3 * np.eye(len(array))) / np.linalg.norm(WINDOW)
+
+
+def _level(rng: np.random.Generator, lowest_db: float, highest_db: float) -> float:
+    return SPEECH_RMS * 10 ** (rng.uniform(lowest_db, highest_db) / 20)
+
+
+def _voice(rng: np.random.Generator, clip: np.ndarray, samples: int) -> np.ndarray:
+    """A stretch of an utterance, which repeats if it is too short, at a random level."""
+    start = 0 if rng.random() < 0.3 else rng.integers(max(1, len(clip) - samples))
+    voice = np.resize(clip[start : start + samples], samples).astype(np.float32)
+    return voice * (_level(rng, -5, 5) / max(voice.std(), 30.0))
+
+
+def _speaking_gates(rng: np.random.Generator, count: int, samples: int) -> np.ndarray:
+    """Gains (speakers, samples): everyone speaks throughout, or they take turns, or each starts and pauses freely."""
+    style = rng.random()
+    gates = np.ones((count, samples), np.float32)
+    time = np.arange(samples, dtype=np.float32)
+
+    def window(start: float, stop: float) -> np.ndarray:
+        return np.clip(np.minimum(time - start * samples, stop * samples - time) / _FADE_SAMPLES, 0, 1)
+
+    for speaker in range(count if style > 0.6 else 0):
+        if style < 0.72:
+            gates[speaker] = window(speaker / count - rng.uniform(0, 0.1), (speaker + 1) / count + rng.uniform(0, 0.1))
+        else:
+            length = rng.uniform(0.3, 1.0)
+            start = rng.uniform(0, 1 - length)
+            gates[speaker] = window(start, start + length) if rng.random() < 0.6 else 1 - window(start, start + length / 2)
+    return gates
+
+
+def _imperfect_responses(rng: np.random.Generator, room: Room, sources: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The sources' responses and direct paths, with the faults of real talkers and microphones in half the scenes."""
+    responses, direct = room.responses[list(sources)].astype(np.float32), room.direct[list(sources)].astype(np.float32)
+    if rng.random() < 0.5 or not sources:
+        return responses, direct
+    count, microphones, taps = responses.shape
+    # A talker who faces the array sends less into the room than a point source, and one who faces away sends more.
+    reflections_start = np.abs(direct).argmax(axis=-1) + room.array.aperture_m / SPEED_OF_SOUND * SAMPLE_RATE + 12
+    is_reflection = np.clip((np.arange(taps) - reflections_start[:, None]) / 16, 0, 1)
+    responses *= (10 ** (is_reflection * rng.uniform(-8, 2, (count, 1)) / 20))[:, None]
+    # Log-gain and phase errors, smooth over frequency: the microphones' own, and the housing's for each direction.
+    knots = np.linspace(0, 1, 7)
+    own = rng.normal(0, 0.12, (microphones, 1)) + rng.normal(0, 0.05, (microphones, len(knots), 2)) @ [1, 1.4j]
+    housing = rng.normal(0, 0.16, (count, microphones, len(knots), 2)) @ [1, 1j] * knots
+    errors = rng.uniform(0, 1.3) * own + rng.uniform(0, 1.3) * housing
+    interpolation = np.clip(1 - np.abs(np.linspace(0, 1, BINS) - knots[:, None]) / knots[1], 0, 1)
+    filters = np.roll(scipy.fft.irfft(np.exp((errors - errors[:, :1]) @ interpolation)), 32, axis=-1)[..., :64]
+    size = scipy.fft.next_fast_len(taps + 64, real=True)
+    filtered = scipy.fft.irfft(scipy.fft.rfft(responses, size) * scipy.fft.rfft(filters.astype(np.float32), size), size)
+    return filtered[..., 32 : 32 + taps], direct

@@ -1,0 +1,1 @@
+"""Training runs: recipes, `Model.fit`, checkpoints and threshold calibration."""

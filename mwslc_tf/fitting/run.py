@@ -1,0 +1,84 @@
+"""A training run's folder. `run.json` is written last in each epoch, so a kill leaves the epoch before it whole."""
+
+import csv
+from dataclasses import asdict
+from pathlib import Path
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.fitting.recipe import Recipe
+from mwslc_tf.runtime.model import RUN_MODEL_FOLDER
+from mwslc_tf.storage import read_document, replacing, write_document
+
+RUN_VERSION = 1
+_CHANGEABLE = ("training.minutes", "training.epochs", "training.patience", "data.calibration_scenes")
+
+
+class Run:
+    """The history of a run, one row per finished epoch, and the paths of its files."""
+
+    def __init__(self, folder: Path, recipe: Recipe) -> None:
+        """Open the run in `folder` if it was made by this recipe. Nothing is written yet."""
+        self.folder, self.recipe = folder, recipe
+        self.history: list[dict[str, float]] = []
+        self.model_folder, self.best_keras = folder / RUN_MODEL_FOLDER, folder / "best.keras"
+        if (folder / "run.json").exists():
+            stored = read_document(folder / "run.json", "run", RUN_VERSION)
+            self.history = stored["history"]
+            if self.history:
+                self._check_same_recipe(stored["recipe"])
+        elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} exists and is not a training run; choose another output folder")
+
+    @property
+    def steps(self) -> int:
+        """Optimiser steps so far."""
+        return int(self.history[-1]["steps"]) if self.history else 0
+
+    @property
+    def minutes(self) -> float:
+        """Training time so far."""
+        return self.history[-1]["minutes"] if self.history else 0.0
+
+    @property
+    def best_epoch(self) -> int:
+        """The epoch, counted from 1, with the lowest validation loss; 0 before the first."""
+        return int(min(self.history, key=lambda row: row["val_loss"])["epoch"]) if self.history else 0
+
+    def stop_reason(self) -> str | None:
+        """Why the run is over, or None if it is not."""
+        settings = self.recipe.training
+        if self.minutes >= settings.minutes:
+            return "the time budget is spent"
+        if len(self.history) >= settings.epochs:
+            return "the last epoch is done"
+        if len(self.history) - self.best_epoch >= settings.patience:
+            return f"the validation loss has not fallen for {settings.patience} epoch(s)"
+        return None
+
+    def checkpoint(self, epoch: int) -> Path:
+        """The file with the weights and optimiser state after that epoch."""
+        return self.folder / f"epoch-{epoch:04d}.weights.h5"
+
+    def save(self) -> None:
+        """Write `run.json` and `log.csv`, then drop every checkpoint but the last and the best."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        content = {"recipe": asdict(self.recipe), "history": self.history}
+        write_document(self.folder / "run.json", "run", RUN_VERSION, content)
+        if self.history:
+            with replacing(self.folder / "log.csv") as temporary, temporary.open("w", newline="") as file:
+                writer = csv.DictWriter(file, list(self.history[-1]))
+                writer.writeheader()
+                writer.writerows(self.history)
+        kept = {self.checkpoint(len(self.history)), self.checkpoint(self.best_epoch)}
+        for path in set(self.folder.glob("epoch-*.weights.h5")) - kept:
+            path.unlink()
+
+    def _check_same_recipe(self, stored: dict[str, dict[str, object]]) -> None:
+        for table, settings in asdict(self.recipe).items():
+            for key, value in settings.items():
+                before = stored[table].get(key, value)
+                if before != value and f"{table}.{key}" not in _CHANGEABLE:
+                    raise InputError(
+                        f"{self.folder} holds a run with {table}.{key} = {before!r}, not {value!r}; "
+                        "resume it with its own recipe, or choose another output folder"
+                    )

@@ -1,0 +1,37 @@
+"""The steered network's losses."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from mwslc_tf.networks.temporal_layers import register
+
+
+@register
+def soft_cross_entropy(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
+    """Binary cross-entropy against targets anywhere in [0, 1], per example."""
+    estimate = estimate * (1 - 2e-6) + 1e-6
+    return _per_example(-target * tf.math.log(estimate) - (1 - target) * tf.math.log(1 - estimate))
+
+
+@register
+def weighted_absolute_error(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
+    """The absolute error per example, for a target whose last axis holds (value, weight)."""
+    return _per_example(target[..., 1:] * tf.abs(target[..., :1] - estimate))
+
+
+def steered_losses() -> dict[str, Any]:
+    """The `loss` and `loss_weights` arguments of `Model.compile`."""
+    return {
+        "loss": {
+            "coding": soft_cross_entropy,
+            "presence": soft_cross_entropy,
+            "rise": weighted_absolute_error,
+            "masks": soft_cross_entropy,
+        },
+        "loss_weights": {"coding": 3.0, "presence": 2.0, "rise": 2.0, "masks": 0.6},
+    }
+
+
+def _per_example(values: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_mean(values, axis=list(range(1, len(values.shape))))

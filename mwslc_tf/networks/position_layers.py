@@ -1,0 +1,129 @@
+"""Layers that work within a frame, on (batch, ..., frames, positions, channels)."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from mwslc_tf.networks.temporal_layers import register
+
+
+@register
+class Pointwise(keras.layers.Layer):
+    """A dense layer on the channels, as one plain matrix product whatever the rank."""
+
+    def __init__(
+        self, units: int, activation: str | None = None, gain: float = 1.0, offset: float = 0.0, **kwargs: Any
+    ) -> None:
+        """`gain` scales the kernel's initial values, and `offset` is the initial bias."""
+        super().__init__(**kwargs)
+        self.units, self.activation, self.gain, self.offset = units, activation, gain, offset
+
+    def build(self, input_shape: Any) -> None:
+        initializer = keras.initializers.VarianceScaling(self.gain**2)
+        self.kernel = self.add_weight((input_shape[-1], self.units), initializer, name="kernel")
+        self.bias = self.add_weight((self.units,), keras.initializers.Constant(self.offset), name="bias")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        y = tf.nn.bias_add(tf.matmul(tf.reshape(x, [-1, x.shape[-1]]), self.kernel), self.bias)
+        y = tf.reshape(keras.activations.get(self.activation)(y), tf.concat([tf.shape(x)[:-1], [self.units]], 0))
+        return tf.ensure_shape(y, self.compute_output_shape(x.shape))
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape[:-1], self.units)
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("units", "activation", "gain", "offset")
+        return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+
+
+@register
+class CircularConv(keras.layers.Layer):
+    """A ReLU convolution around the circle of directions, on (batch, frames, directions, channels).
+
+    The kernel is stored as a matrix, (width * channels, filters).
+    """
+
+    def __init__(self, filters: int, width: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.filters, self.width = filters, width
+
+    def build(self, input_shape: Any) -> None:
+        self.kernel = self.add_weight((self.width * input_shape[-1], self.filters), "he_uniform", name="kernel")
+        self.bias = self.add_weight((self.filters,), "zeros", name="bias")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        reach = self.width // 2
+        wrapped = tf.concat([x[:, :, -reach:], x, x[:, :, :reach]], axis=2)
+        kernel = tf.reshape(self.kernel, [1, self.width, x.shape[-1], self.filters])
+        return tf.nn.relu(tf.nn.bias_add(tf.nn.conv2d(wrapped, kernel, 1, "VALID"), self.bias))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "filters": self.filters, "width": self.width}
+
+
+@register
+class MeanOver(keras.layers.Layer):
+    """The mean over one axis, which stays with length 1."""
+
+    def __init__(self, axis: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.axis = axis
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_mean(x, axis=self.axis, keepdims=True)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "axis": self.axis}
+
+
+@register
+class FrameNormalise(keras.layers.Layer):
+    """Divide each frame by its root mean square over positions and channels."""
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return x * tf.math.rsqrt(tf.reduce_mean(tf.square(x), axis=[-2, -1], keepdims=True) + 1e-4)
+
+
+@register
+class Regroup(keras.layers.Layer):
+    """Reshape the last two axes to `positions` positions, moving neighbours into or out of the channels."""
+
+    def __init__(self, positions: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.positions = positions
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        shape = self.compute_output_shape(x.shape)
+        return tf.ensure_shape(tf.reshape(x, tf.concat([tf.shape(x)[:-2], shape[-2:]], 0)), shape)
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape[:-2], self.positions, input_shape[-2] * input_shape[-1] // self.positions)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "positions": self.positions}
+
+
+@register
+class PositionBias(keras.layers.Layer):
+    """Add a learnt vector to each position, which tells convolutions the frequency that they work at."""
+
+    def build(self, input_shape: Any) -> None:
+        self.embedding = self.add_weight(tuple(input_shape[-2:]), "zeros", name="embedding")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return x + self.embedding
+
+
+@register
+class BroadcastAdd(keras.layers.Layer):
+    """Sum tensors into the first one's shape. One of lower rank gains an axis after the batch."""
+
+    def call(self, inputs: list[tf.Tensor]) -> tf.Tensor:
+        total = inputs[0]
+        for term in inputs[1:]:
+            total += term if len(term.shape) == len(total.shape) else term[:, None]
+        return total
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return tuple(input_shape[0])

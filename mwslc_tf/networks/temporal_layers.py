@@ -1,0 +1,110 @@
+"""Causal layers on (batch, ..., frames, positions, channels), where positions are bins or directions.
+
+Called on a tensor, such a layer starts from silence. Called on [tensor, state], it continues from that state and
+returns [output, next state].
+"""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+register = keras.saving.register_keras_serializable(package="mwslc_tf")
+
+
+class StatefulLayer(keras.layers.Layer):
+    """A layer whose state has its input's shape, with `state_frames` frames, and starts as zeros."""
+
+    state_frames = 1
+
+    def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The output and the next state."""
+        raise NotImplementedError
+
+    def output_channels(self, channels: int | None) -> int | None:
+        """How many channels the output has for an input with that many."""
+        return channels
+
+    def state_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        """The state's shape, with the batch axis."""
+        return (*input_shape[:-3], self.state_frames, *input_shape[-2:])
+
+    def call(self, inputs: Any) -> Any:
+        if isinstance(inputs, list | tuple):
+            return list(self.step(*inputs))
+        shape = tf.shape(inputs)
+        zeros = tf.zeros(tf.concat([shape[:-3], [self.state_frames], shape[-2:]], 0), inputs.dtype)
+        return tf.ensure_shape(self.step(inputs, zeros)[0], self.compute_output_shape(tuple(inputs.shape)))
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        if isinstance(input_shape[0], list | tuple):
+            return [self.compute_output_shape(input_shape[0]), self.state_shape(input_shape[0])]
+        return (*input_shape[:-1], self.output_channels(input_shape[-1]))
+
+
+@register
+class RunningAverage(StatefulLayer):
+    """y[t] = decay * y[t - 1] + (1 - decay) * x[t], as one matrix product, so that graphs hold no loop."""
+
+    def __init__(self, decay: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.decay = decay
+
+    def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        shape = tf.shape(x)
+        frames = shape[-3]
+        times = tf.range(frames + 1, dtype=tf.float32)  # column 0 is the state
+        lags = times[1:, None] - times
+        powers = tf.pow(self.decay, tf.maximum(lags, 0.0))
+        weights = tf.where((lags >= 0) & (powers > 1e-12), powers * tf.where(times > 0, 1 - self.decay, 1.0), 0.0)
+        history = tf.reshape(tf.concat([state, x], axis=-3), [-1, frames + 1, shape[-2] * shape[-1]])
+        y = tf.reshape(tf.matmul(tf.cast(weights, x.dtype), history), shape)
+        return y, y[..., -1:, :, :]
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "decay": self.decay}
+
+
+@register
+class FrameCoherence(StatefulLayer):
+    """The dot product of each position's channels with those of the frame before, as one channel."""
+
+    def output_channels(self, channels: int | None) -> int:
+        return 1
+
+    def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        previous = tf.concat([state, x[..., :-1, :, :]], axis=-3)
+        return tf.reduce_sum(x * previous, axis=-1, keepdims=True), x[..., -1:, :, :]
+
+
+@register
+class CausalConv(StatefulLayer):
+    """A ReLU convolution over this frame, the `frames` - 1 before it, and three neighbouring positions.
+
+    The kernel is stored as a matrix, (frames * 3 * channels, filters), as the Muon optimiser needs.
+    """
+
+    def __init__(self, filters: int, frames: int = 2, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.filters, self.frames = filters, frames
+        self.state_frames = frames - 1
+
+    def build(self, input_shape: Any) -> None:
+        channels = (input_shape[0] if isinstance(input_shape[0], list | tuple) else input_shape)[-1]
+        self.kernel = self.add_weight((self.frames * 3 * channels, self.filters), "he_uniform", name="kernel")
+        self.bias = self.add_weight((self.filters,), "zeros", name="bias")
+
+    def output_channels(self, channels: int | None) -> int:
+        return self.filters
+
+    def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        history = tf.concat([state, x], axis=-3)
+        images = tf.reshape(history, [-1, tf.shape(history)[-3], *x.shape[-2:]])
+        kernel = tf.reshape(self.kernel, [self.frames, 3, x.shape[-1], self.filters])
+        # Padding passed to conv2d itself would bypass the fast CPU kernels.
+        y = tf.nn.conv2d(tf.pad(images, [[0, 0], [0, 0], [1, 1], [0, 0]]), kernel, 1, "VALID")
+        y = tf.reshape(tf.nn.relu(tf.nn.bias_add(y, self.bias)), tf.concat([tf.shape(x)[:-1], [self.filters]], 0))
+        return y, history[..., -self.state_frames :, :, :]
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "filters": self.filters, "frames": self.frames}
