@@ -1,1 +1,31 @@
+"""Count, locate and separate the speakers in a microphone-array recording."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mwslc_tf.errors import InputError
+    from mwslc_tf.results import Location, Separation, Speaker
+    from mwslc_tf.separator import Separator
+
 __version__ = "0.1.0"
+__all__ = ["InputError", "Location", "Separation", "Separator", "Speaker"]
+
+_HOMES = {
+    "InputError": "errors",
+    "Location": "results",
+    "Separation": "results",
+    "Separator": "separator",
+    "Speaker": "results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `mwslc --help` does not wait for NumPy."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

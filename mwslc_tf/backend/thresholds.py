@@ -1,4 +1,4 @@
-"""What it takes to count as a speaker."""
+"""What it takes to count as a speaker, and as speech."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class Thresholds:
     """Stored with a model's weights. The defaults serve a run that has not been calibrated yet."""
 
-    peak: float = 0.03  # the paper's threshold on a frame's likelihood
-    support_s: float = 0.03  # see `Cluster.support_s`
+    peak: float = 0.07  # the paper's threshold on a frame's likelihood
+    support_s: float = 0.08  # see `Cluster.support_s`
     share: float = 0.05  # of the strongest cluster's support
+    activity: float = 0.15  # the likelihood above which a found speaker is speaking

@@ -8,9 +8,12 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from mwslc_tf.backend.estimator import Estimator
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.errors import InputError
+from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.runtime.graph import Graph
+from mwslc_tf.runtime.steered import SteeredEstimator
 from mwslc_tf.storage import read_document, replacing, write_document
 
 MODEL_VERSION = 1
@@ -27,6 +30,12 @@ class TrainedModel:
     graph: Graph
     thresholds: Thresholds
     provenance: dict[str, Any] = field(default_factory=dict)
+
+    def estimator(self, array: MicrophoneArray) -> Estimator:
+        """The network, set up for one array."""
+        if self.network != "steered":
+            raise InputError(f"this release cannot run a {self.network!r} network; upgrade mwslc-tf")
+        return SteeredEstimator(self.graph, array)
 
     def save(self, folder: Path) -> None:
         """Write the two files."""

@@ -1,0 +1,32 @@
+"""All that the backend knows of a network."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodMap:
+    """Per frame and azimuth of `MicrophoneArray.azimuth_grid`: how strongly someone speaks there, and how high up."""
+
+    likelihood: np.ndarray  # (frames, directions), from 0 to 1
+    elevation_deg: np.ndarray  # (frames, directions)
+
+
+@dataclass(frozen=True, eq=False)
+class Masks:
+    """Time-frequency masks, each (frames, bins, speakers), from 0 to 1."""
+
+    ratio: np.ndarray  # the speaker's share among all direct paths: the paper's mask
+    direct: np.ndarray  # the direct path's share of everything, reverberation included
+
+
+class Estimator(Protocol):
+    """Answers two questions about a spectrum (frames, bins, microphones) from one array."""
+
+    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+        """From where does speech come?"""
+
+    def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
+        """Which bins belong to the speakers in these directions?"""

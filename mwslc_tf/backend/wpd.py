@@ -1,0 +1,61 @@
+"""The weighted power minimisation distortionless response (WPD) beamformer of Nakatani and Kinoshita (2019).
+
+It filters the present and past frames together, and so separates and dereverberates at once. That filter equals
+WPE followed by a distortionless beamformer, both with frames weighted by the inverse of the speaker's power. The
+factored form is used here because the steering vector is best estimated between the two steps.
+"""
+
+import numpy as np
+
+from mwslc_tf.backend.dereverberation import dereverberate, prediction_taps
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.backend.linear_algebra import apply_weights, distortionless_weights, loaded, weighted_covariance
+from mwslc_tf.backend.steering_estimate import estimate_steering
+
+_LOADING = 1e-6
+_MASK_OFFSET = 0.05
+_POWER_FLOOR = 0.02  # of a bin's mean power
+_MASKED_POWER_SHARE = 0.3
+
+
+def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
+    """Separate (frames, bins, microphones) into (frames, bins, speakers).
+
+    `steering` (bins, microphones, speakers) holds the anechoic vectors. A first pass takes each speaker's power from
+    the masks and shares one WPE filter. The second refines powers and masks with the outputs of the first.
+    """
+    signals = np.ascontiguousarray(spectrum.transpose(1, 2, 0))
+    ratio, direct = (np.ascontiguousarray(mask.T) for mask in (masks.ratio, masks.direct))  # (speakers, bins, frames)
+    anechoic = steering.transpose(2, 0, 1).astype(np.complex128)
+    taps, speakers = prediction_taps(*signals.shape[1:]), range(len(anechoic))
+
+    shared = dereverberate(signals, _inverse(_power(signals).mean(axis=1) * (direct.sum(axis=0) + _MASK_OFFSET)), taps)
+    total_power = _power(shared).mean(axis=1)
+    levelling = np.sqrt(_inverse(total_power))  # keeps a few loud frames from deciding the steering vector
+
+    def beamform(dry: np.ndarray, speaker: int, weights: np.ndarray, own: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        precise = dry.astype(np.complex128)
+        minimised = loaded(weighted_covariance(precise, weights), _LOADING)
+        speech, interference = (weighted_covariance(precise, levelling * mask**2) for mask in (own, rest))
+        vector = estimate_steering(anechoic[speaker], speech, interference, minimised)
+        return apply_weights(distortionless_weights(minimised, vector), dry)
+
+    masked_power, emphasis = total_power * direct, direct + _MASK_OFFSET
+    first = [beamform(shared, i, _inverse(masked_power[i] * emphasis[i]), direct[i], 1 - ratio[i]) for i in speakers]
+    output_power = _power(np.stack(first))
+    share = output_power / (output_power.sum(axis=0) + 1e-20)
+    outputs = []
+    for i in speakers:
+        weights = _inverse((output_power[i] + _MASKED_POWER_SHARE * masked_power[i]) * emphasis[i])
+        dry = dereverberate(signals, weights, taps)
+        outputs.append(beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i])))
+    return np.stack(outputs).T
+
+
+def _power(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def _inverse(power: np.ndarray) -> np.ndarray:
+    """Frame weights (bins, frames): the inverse of the power relative to its mean, which is floored."""
+    return 1 / np.maximum(power / (power.mean(axis=-1, keepdims=True) + 1e-30), _POWER_FLOOR)

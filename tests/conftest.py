@@ -1,0 +1,75 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from support import DEMO_MIXTURE, babble
+
+from mwslc_tf.cli.main import main
+from mwslc_tf.data import Corpus, SceneSampler, room_paths
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def demo_audio():
+    return soundfile.read(DEMO_MIXTURE, dtype="float32")[0]
+
+
+@pytest.fixture(scope="session")
+def bank(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bank")
+    assert main(["simulate", "-o", str(folder), "--rooms", "4", "--seed", "3"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def speech_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("speech")
+    for speaker in range(4):
+        (folder / str(speaker)).mkdir()
+        soundfile.write(folder / str(speaker) / "a.flac", babble(np.random.default_rng(speaker), 32000), 16000)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sampler(bank, speech_folder):
+    return SceneSampler(room_paths(bank), Corpus(speech_folder), Corpus(speech_folder))
+
+
+@pytest.fixture(scope="session")
+def reporting_data():
+    folder = Path(os.environ.get("MWSLC_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "benchmark").is_dir():
+        pytest.skip("needs the third-party reporting data; set MWSLC_DATA to its folder")
+    return folder
+
+
+@pytest.fixture
+def refused(capsys):
+    """Run a command that must fail with one line, and return that line."""
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        output = capsys.readouterr()
+        assert status == 2
+        assert output.out == ""
+        assert output.err.startswith("mwslc: error: ")
+        assert output.err.count("\n") == 1
+        return output.err
+
+    return run

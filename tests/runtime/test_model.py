@@ -1,0 +1,59 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from mwslc_tf import InputError
+from mwslc_tf.array_spec import parse_array
+from mwslc_tf.runtime.model import PRETRAINED, load_model
+from mwslc_tf.runtime.steered import _interpolation_matrix
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return shutil.copytree(PRETRAINED / "steered", tmp_path / "model")
+
+
+def test_the_shipped_model_is_small_calibrated_and_trained_for_an_hour():
+    assert sum(path.stat().st_size for path in (PRETRAINED / "steered").iterdir()) < 2_000_000
+    provenance = load_model("steered").provenance
+    assert provenance["minutes"] >= 60
+    assert provenance["calibration"]["f1"] > 0.85
+
+
+def test_saving_and_loading_keeps_everything(tmp_path):
+    model = load_model("steered")
+    model.save(tmp_path)
+    again = load_model(tmp_path)
+    assert (again.thresholds, again.graph.description) == (model.thresholds, model.graph.description)
+    np.testing.assert_equal(again.graph.weights, model.graph.weights)
+
+
+@pytest.mark.parametrize("size", [0, 1000])
+def test_truncated_weights_are_refused(copy, size):
+    (copy / "weights.npz").write_bytes((copy / "weights.npz").read_bytes()[:size])
+    with pytest.raises(InputError, match="damaged"):
+        load_model(copy)
+
+
+def test_pickled_weights_are_refused(copy):
+    np.savez(copy / "weights.npz", **dict.fromkeys(load_model(copy).graph.weights, np.array([{}])))
+    with pytest.raises(InputError, match="damaged"):
+        load_model(copy)
+
+
+@pytest.mark.parametrize(("old", "new"), [('"version": 1', '"version": 2'), ('"type": "Match"', '"type": "Novel"')])
+def test_a_newer_model_asks_for_an_upgrade(copy, old, new):
+    text = json.dumps(json.loads((copy / "model.json").read_text()))
+    (copy / "model.json").write_text(text.replace(old, new))
+    with pytest.raises(InputError, match="upgrade"):
+        load_model(copy)
+
+
+def test_interpolation_recovers_a_gaussian_between_the_networks_azimuths():
+    def log_gaussian(grid):
+        return -(((grid - 101.3) / 6) ** 2)
+
+    fine = log_gaussian(np.arange(0, 360, 4)) @ _interpolation_matrix(parse_array("circular:4:0.05"))
+    np.testing.assert_allclose(fine[80:120], log_gaussian(np.arange(80, 120)), atol=1e-4)
