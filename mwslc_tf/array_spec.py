@@ -1,5 +1,6 @@
 """The ways to describe an array: a short text, a JSON file, or positions."""
 
+import difflib
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -72,6 +73,9 @@ def _from_file(path: Path) -> MicrophoneArray:
 def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
     if "microphones" not in content:
         raise InputError('the array has no "microphones"; write {"microphones": [[x, y, z], ...]} in metres')
+    for key in content:  # other keys are the user's notes, but a misspelt "channels" must not pass unnoticed
+        if key != "channels" and difflib.get_close_matches(str(key).lower(), ["channels"], cutoff=0.75):
+            raise InputError(f'the array has the unknown key {key!r}; write "channels"')
     channels = content.get("channels")
     if channels is not None and not isinstance(channels, list | tuple):
         raise InputError(f'the array has "channels": {channels!r}; give a list of zero-based channel numbers')

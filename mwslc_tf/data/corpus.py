@@ -43,9 +43,11 @@ class Corpus:
         paths = audio_files(folder) if paths is None else paths
         self._samples, self._ends = _decoded(folder, paths)
         self._lengths = np.diff(self._ends, prepend=0)
+        for index in np.flatnonzero(self._lengths == 0).tolist():
+            _logger.warning("skipped %s: it is corrupt, silent or shorter than 0.25 s", paths[index])
         groups: dict[str, list[int]] = {}
-        for index in np.flatnonzero(self._lengths):
-            groups.setdefault(paths[index].relative_to(folder).parts[0], []).append(int(index))
+        for index in np.flatnonzero(self._lengths).tolist():
+            groups.setdefault(paths[index].relative_to(folder).parts[0], []).append(index)
         self._groups = list(groups.values())
         # The root keeps a few long-winded speakers from filling most scenes.
         weights = np.sqrt([self._lengths[group].sum() for group in self._groups])
@@ -79,10 +81,9 @@ def _decoded(folder: Path, paths: Sequence[Path]) -> tuple[np.ndarray, np.ndarra
 def _decode(path: Path) -> np.ndarray:
     try:
         audio = read_mono(path)
-        if len(audio) < _MIN_SAMPLES or not np.isfinite(audio).all() or np.ptp(audio) == 0:
-            raise InputError(f"{path} is silent, shorter than 0.25 s or not finite")
-    except InputError as error:
-        _logger.warning("skipped a file: %s", error)
+    except InputError:
+        audio = np.zeros(0)
+    if len(audio) < _MIN_SAMPLES or not np.isfinite(audio).all() or np.ptp(audio) == 0:
         return np.zeros(0, np.int16)
     audio = audio - audio.mean()
     return np.round(audio * (32767 / np.abs(audio).max())).astype(np.int16)

@@ -22,17 +22,17 @@ def mix(ingredients: Mapping[str, tf.Tensor], samples: int) -> dict[str, tf.Tens
 
     The last two are as the first microphone hears them.
     """
-    size = [scipy.fft.next_fast_len(samples + RESPONSE_TAPS, real=True)]
+    size = scipy.fft.next_fast_len(samples + RESPONSE_TAPS, real=True)
     speakers, microphones = tf.shape(ingredients["direct"])[0], tf.shape(ingredients["responses"])[1]
-    dry = tf.signal.rfft(ingredients["dry"], size)
-    images = dry[:, None] * tf.signal.rfft(ingredients["responses"], size)
+    dry = _padded_rfft(ingredients["dry"], size)
+    images = dry[:, None] * _padded_rfft(ingredients["responses"], size)
     signals = [
         tf.reduce_sum(images, axis=0),
         tf.reduce_sum(images[speakers:, :1], axis=0),
-        dry[:speakers] * tf.signal.rfft(ingredients["direct"], size),
+        dry[:speakers] * _padded_rfft(ingredients["direct"], size),
     ]
     recording = tf.cast(tf.range(samples, dtype=tf.float32) >= ingredients["silent_samples"], tf.float32)
-    spectra = stft(tf.signal.irfft(tf.concat(signals, axis=0), size)[:, :samples] * recording, samples)
+    spectra = stft(tf.signal.irfft(tf.concat(signals, axis=0), [size])[:, :samples] * recording, samples)
     band = ingredients["band"][:, None]
     spectra = _scaled(spectra, band)
 
@@ -49,6 +49,12 @@ def mix(ingredients: Mapping[str, tf.Tensor], samples: int) -> dict[str, tf.Tens
         "direct": spectra[..., microphones + 1 :],
         "noise": spectra[..., microphones] + background[..., 0],
     }
+
+
+def _padded_rfft(signals: tf.Tensor, size: int) -> tf.Tensor:
+    """`tf.signal.rfft` pads by itself, but not a tensor known to be empty, as in a scene without sources."""
+    padding = [[0, 0]] * (len(signals.shape) - 1) + [[0, size - tf.shape(signals)[-1]]]
+    return tf.signal.rfft(tf.pad(signals, padding), [size])
 
 
 def _scaled(spectrum: tf.Tensor, gain: tf.Tensor) -> tf.Tensor:

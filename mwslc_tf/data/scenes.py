@@ -35,7 +35,7 @@ class SceneSampler:
 
     def draw(self, rng: np.random.Generator, samples: int) -> Scene:
         """A scene of that length with 0 to 4 speakers."""
-        room = Room.load(self.rooms[rng.integers(len(self.rooms))])
+        room = Room.load(self.rooms[int(rng.integers(len(self.rooms)))])
         count = int(rng.choice(MAX_SPEAKERS + 1, p=_SPEAKER_COUNT_SHARES))
         speakers = rng.permutation(MAX_SPEAKERS)[:count]
         gates = _speaking_gates(rng, count, samples)
@@ -108,7 +108,9 @@ def _speaking_gates(rng: np.random.Generator, count: int, samples: int) -> np.nd
         else:
             length = rng.uniform(0.3, 1.0)
             start = rng.uniform(0, 1 - length)
-            gates[speaker] = window(start, start + length) if rng.random() < 0.6 else 1 - window(start, start + length / 2)
+            gates[speaker] = (
+                window(start, start + length) if rng.random() < 0.6 else 1 - window(start, start + length / 2)
+            )
     return gates
 
 

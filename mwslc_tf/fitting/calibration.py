@@ -1,1 +1,78 @@
-def calibrate(*a): raise SystemExit
+"""Detection thresholds from an exhaustive F1 search on validation scenes."""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+from tqdm import tqdm
+
+from mwslc_tf.backend.detection import drop_strays, find_clusters
+from mwslc_tf.backend.estimator import LikelihoodMap
+from mwslc_tf.backend.segments import activity, speech_segments
+from mwslc_tf.backend.thresholds import Thresholds
+from mwslc_tf.data.mixing import mix
+from mwslc_tf.data.scenes import SceneSampler
+from mwslc_tf.evaluation.localisation import Tally, tally
+from mwslc_tf.runtime.model import TrainedModel
+from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE
+
+PEAK_CHOICES = (0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3)
+SUPPORT_CHOICES_S = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
+SHARE_CHOICES = (0.0, 0.01, 0.02, 0.04, 0.06, 0.09, 0.13, 0.2)
+ACTIVITY_CHOICES = (0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.27, 0.35)
+_SPEECH_RANGE_DB = 35  # a frame further below a speaker's loudest is a pause
+_SCENE_SECONDS = (1.5, 3, 4, 6, 8, 12)  # stray peaks have more chances in a long scene, and speakers fewer in a short
+
+
+class ThresholdSearch:
+    """Scores every combination of the choices above, one scene at a time."""
+
+    def __init__(self) -> None:
+        self._tallies: dict[Thresholds, Tally] = defaultdict(Tally)
+        self._frame_tallies: dict[float, Tally] = defaultdict(Tally)
+
+    def add(self, heard: LikelihoodMap, grid_deg: np.ndarray, true_deg: np.ndarray, speaking: np.ndarray) -> None:
+        """Count one scene's hits: speakers within 5 degrees, and frames against `speaking` (frames, speakers)."""
+        for azimuth_deg, frames in zip(true_deg, speaking.T, strict=True):
+            truth, strength = _in_segments(frames), activity(heard.likelihood, grid_deg, azimuth_deg)
+            for threshold in ACTIVITY_CHOICES:
+                found = _in_segments(strength > threshold)
+                self._frame_tallies[threshold] += Tally(int((found & truth).sum()), int(found.sum()), int(truth.sum()))
+        for peak in PEAK_CHOICES:
+            clusters = find_clusters(heard, grid_deg, peak)
+            azimuths = [cluster.azimuth_deg for cluster in clusters]
+            by_count = [tally(azimuths[:count], true_deg) for count in range(len(clusters) + 1)]
+            for rule in product(SUPPORT_CHOICES_S, SHARE_CHOICES):
+                thresholds = Thresholds(peak, *rule)
+                self._tallies[thresholds] += by_count[len(drop_strays(clusters, thresholds))]
+
+    def best(self) -> tuple[Thresholds, float]:
+        """The best thresholds and their F1. Each is judged with its neighbours, to pick a plateau and not a fluke."""
+        choices = list(self._tallies)
+        shape = (len(PEAK_CHOICES), len(SUPPORT_CHOICES_S), len(SHARE_CHOICES))
+        scores = np.reshape([self._tallies[choice].f1 for choice in choices], shape)
+        winner = choices[int((scores + uniform_filter(scores, 3, mode="nearest")).argmax())]
+        best_activity = max(ACTIVITY_CHOICES, key=lambda threshold: self._frame_tallies[threshold].f1)
+        return replace(winner, activity=best_activity), self._tallies[winner].f1
+
+
+def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int) -> tuple[Thresholds, float]:
+    """The best thresholds for `model` on scenes of 1.5 to 12 seconds, and their F1."""
+    search = ThresholdSearch()
+    for index in tqdm(range(scenes), "calibrating", unit="scene", disable=None):
+        samples = round(_SCENE_SECONDS[index % len(_SCENE_SECONDS)] * SAMPLE_RATE)
+        scene = sampler.draw(np.random.default_rng([seed, index]), samples)
+        spectra = mix(scene.ingredients, samples)
+        energy = np.sum(np.abs(spectra["direct"].numpy()) ** 2, axis=1)
+        speaking = energy > energy.max(axis=0) * 10 ** (-_SPEECH_RANGE_DB / 10)
+        heard = model.estimator(scene.array).likelihoods(spectra["mixture"].numpy())
+        search.add(heard, scene.array.azimuth_grid(), scene.azimuth_deg, speaking)
+    return search.best()
+
+
+def _in_segments(active: np.ndarray) -> np.ndarray:
+    """Which frames lie in the segments that `active` (frames,) would be reported as."""
+    times_s = np.arange(len(active)) / FRAME_RATE
+    return np.searchsorted(np.ravel(speech_segments(active, np.inf)), times_s, side="right") % 2 == 1

@@ -24,7 +24,7 @@ def learning_rate(settings: TrainingSettings, steps: int, minutes: float) -> flo
 class RunKeeper(keras.callbacks.Callback):
     """Unlike Keras' own callbacks, it carries its clock and its patience across a restart."""
 
-    def __init__(self, run: Run, on_best: Callable[[], None]) -> None:
+    def __init__(self, run: Run, on_best: Callable[[], object]) -> None:
         super().__init__()
         self.run, self.on_best = run, on_best
         self.steps = run.steps

@@ -127,6 +127,8 @@ def _check_value(key: str, value: Any, kind: Any) -> None:
     else:
         least = "of at least zero" if key in _MAY_BE_ZERO else "above zero"
         wanted = f"a {'whole ' if kind is int else ''}number {least}"
-        fits = type(value) in (int, kind) and math.isfinite(value) and (value > 0 or (value == 0 and key in _MAY_BE_ZERO))
+        fits = (
+            type(value) in (int, kind) and math.isfinite(value) and (value > 0 or (value == 0 and key in _MAY_BE_ZERO))
+        )
     if not fits:
         raise InputError(f"the recipe has {key} = {value!r}; give {wanted}")

@@ -3,33 +3,30 @@
 import logging
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import keras
+from threadpoolctl import threadpool_limits
 
 from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.data.corpus import Corpus, audio_files
 from mwslc_tf.data.pipeline import scene_dataset
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.fitting.calibration import calibrate
 from mwslc_tf.fitting.callbacks import RunKeeper
-from mwslc_tf.fitting.recipe import DataSettings, Recipe
+from mwslc_tf.fitting.recipe import Recipe
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.networks import build_steered, steered_losses
 from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import TrainedModel
-from mwslc_tf.simulation.bank import room_paths
 from mwslc_tf.storage import replacing
 
-_VALID_NOISE_STRIDE = 8
 _logger = logging.getLogger(__name__)
 
 
-def train(run: Run) -> TrainedModel:
+@threadpool_limits.wrap(limits=1, user_api="blas")  # idle BLAS threads spin on the cores that TensorFlow needs
+def train(run: Run, training_scenes: SceneSampler, validation_scenes: SceneSampler) -> TrainedModel:
     """Fit until the run is over, then calibrate the best epoch's thresholds and store them with its weights."""
     data, settings = run.recipe.data, run.recipe.training
-    training_scenes, validation_scenes = _samplers(data)
     model = _compiled_model(run.recipe)
     if run.history:
         model.load_weights(run.checkpoint(len(run.history)))
@@ -62,20 +59,6 @@ def train(run: Run) -> TrainedModel:
     calibrated = replace(best, thresholds=thresholds, provenance={**best.provenance, "calibration": calibration})
     calibrated.save(run.model_folder)
     return calibrated
-
-
-def _samplers(data: DataSettings) -> tuple[SceneSampler, SceneSampler]:
-    """Training and validation scenes. Every path is checked before the slow decoding starts."""
-    rooms = [room_paths(Path(bank)) for bank in (data.rooms, data.valid_rooms)]
-    speech = [(Path(folder), audio_files(Path(folder))) for folder in (data.speech, data.valid_speech)]
-    noises: list[Corpus | None] = [None, None]
-    if data.noise:
-        files = audio_files(Path(data.noise))
-        held_out = files[1::_VALID_NOISE_STRIDE]
-        parts = (sorted(set(files) - set(held_out)), held_out)
-        noises = [Corpus(Path(data.noise), part) if part else None for part in parts]
-    training, validation = (SceneSampler(rooms[i], Corpus(*speech[i]), noises[i]) for i in range(2))
-    return training, validation
 
 
 def _compiled_model(recipe: Recipe) -> keras.Model:

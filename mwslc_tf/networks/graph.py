@@ -7,7 +7,7 @@ import numpy as np
 
 from mwslc_tf.networks.temporal_layers import StatefulLayer
 
-_KERAS_BOOKKEEPING = ("name", "trainable", "dtype")
+_KERAS_BOOKKEEPING = ("name", "trainable", "dtype", "autocast", "activity_regularizer")
 
 
 def describe_graph(model: keras.Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -29,23 +29,24 @@ def describe_graph(model: keras.Model) -> tuple[dict[str, Any], dict[str, np.nda
 
 
 def with_explicit_state(model: keras.Model) -> keras.Model:
-    """A model on the same layers and weights that works block by block.
+    """A copy of the model, with its present weights, that works block by block.
 
-    Each layer with memory adds an input `state_<layer>`, zeros at first, and an output `next_state_<layer>` to feed
-    back with the next block.
+    The i-th layer with memory adds an input `state_<i>`, zeros at first, and an output `next_state_<i>` to feed back
+    with the next block.
     """
     inputs = {name: keras.Input(batch_shape=tensor.shape, name=name) for name, tensor in model.input.items()}
     twins = {id(model.input[name]): tensor for name, tensor in inputs.items()}
-    next_states = {}
+    next_states: dict[str, keras.KerasTensor] = {}
     for layer in _computing_layers(model):
-        # A layer's `input` and `output` stay those of its first call, in `model`.
+        copy = type(layer).from_config(layer.get_config())
         arguments = keras.tree.map_structure(lambda tensor: twins[id(tensor)], layer.input)
         if isinstance(layer, StatefulLayer):
-            name = f"state_{layer.name}"
+            name = f"state_{len(next_states)}"
             inputs[name] = keras.Input(batch_shape=layer.state_shape(arguments.shape), name=name)
-            results, next_states[f"next_{name}"] = layer([arguments, inputs[name]])
+            results, next_states[f"next_{name}"] = copy([arguments, inputs[name]])
         else:
-            results = layer(arguments)
+            results = copy(arguments)
+        copy.set_weights(layer.get_weights())
         twins.update(zip(map(id, keras.tree.flatten(layer.output)), keras.tree.flatten(results), strict=True))
     outputs = {name: twins[id(tensor)] for name, tensor in model.output.items()}
     return keras.Model(inputs, {**outputs, **next_states}, name=f"{model.name}_with_state")

@@ -30,7 +30,10 @@ class OuterProduct(keras.layers.Layer):
         microphones = shape[-2]
         # Two products with constant selection matrices are far faster than broadcasting over such short axes.
         entries = tf.range(microphones**2)
-        rows, columns = (tf.one_hot(index, microphones, axis=0, dtype=vectors.dtype) for index in (entries // microphones, entries % microphones))
+        rows, columns = (
+            tf.one_hot(index, microphones, axis=0, dtype=vectors.dtype)
+            for index in (entries // microphones, entries % microphones)
+        )
         real, imag = (tf.reshape(part, [-1, microphones]) for part in tf.unstack(vectors, axis=-1))
         packed = (real @ rows) * ((real - imag) @ columns) + (imag @ rows) * ((real + imag) @ columns)
         return tf.reshape(packed, [shape[0], shape[1], vectors.shape[2], microphones**2])

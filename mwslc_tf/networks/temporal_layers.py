@@ -38,7 +38,7 @@ class StatefulLayer(keras.layers.Layer):
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         if isinstance(input_shape[0], list | tuple):
-            return [self.compute_output_shape(input_shape[0]), self.state_shape(input_shape[0])]
+            return [self.compute_output_shape(input_shape[0]), self.state_shape(tuple(input_shape[0]))]
         return (*input_shape[:-1], self.output_channels(input_shape[-1]))
 
 

@@ -13,6 +13,7 @@ from mwslc_tf.storage import read_document, replacing
 BANK_FILE = "bank.json"
 BANK_VERSION = 1
 MAX_SPEAKERS = 4
+MIN_GAP_DEG = 15.0  # between speakers, as the array hears them
 RESPONSE_TAPS = 8192
 DIRECT_TAPS = 512
 

@@ -8,9 +8,8 @@ from scipy.spatial.transform import Rotation
 from mwslc_tf.geometry import MicrophoneArray, angular_distance, unit_vectors
 from mwslc_tf.simulation.acoustics import Shoebox
 from mwslc_tf.simulation.arrays import random_array
-from mwslc_tf.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TAPS, Room
+from mwslc_tf.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, MIN_GAP_DEG, RESPONSE_TAPS, Room
 
-MIN_GAP_DEG = 15.0
 MAX_ELEVATION_DEG = 60.0
 _MAX_ORDER = 48  # cost grows with its cube, and later reflections mostly fall outside the stored taps
 _WALL_MARGIN_M = 0.25

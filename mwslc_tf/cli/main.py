@@ -1,0 +1,49 @@
+"""Entry point: run a command, and turn every expected failure into one line."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from mwslc_tf.cli.parser import build_parser
+from mwslc_tf.errors import InputError
+
+_EXTRA_BY_COMMAND = {"simulate": "train", "train": "train", "evaluate": "eval"}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 2 for bad input, 1 for a failure of the machine and 130 for Ctrl-C."""
+    options = build_parser().parse_args(arguments)
+    logger = logging.getLogger("mwslc_tf")
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("mwslc: %(message)s"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        import_module(f"mwslc_tf.cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(str(error), 2)
+    except ModuleNotFoundError as error:
+        if options.command not in _EXTRA_BY_COMMAND:
+            raise
+        extra = _EXTRA_BY_COMMAND[options.command]
+        return _fail(f'`{options.command}` needs {error.name}; run pip install ".[{extra}]" in the source folder', 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        return 1
+    except OSError as error:
+        return _fail(f"{error}; check the path, its permissions and the free space", 1)
+    except MemoryError:
+        return _fail("out of memory; use a shorter recording or a smaller batch", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print("mwslc: error:", " ".join(message.splitlines()), file=sys.stderr)
+    return status

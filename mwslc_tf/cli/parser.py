@@ -1,0 +1,109 @@
+"""The commands and their options. Each command's work is `run` in the module of its name."""
+
+import argparse
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mwslc_tf import __version__
+
+_ARRAY_HELP = "linear:COUNT:SPACING, circular:COUNT:RADIUS (metres), or a JSON file"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(allow_abbrev=False, **kwargs)  # an abbreviation would break when an option is added
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mwslc: error: {message}; see `{self.prog} --help`\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of `mwslc`."""
+    parser = _Parser(prog="mwslc", description="Count, locate and separate the speakers in an array recording.")
+    parser.add_argument("--version", action="version", version=f"mwslc-tf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+
+    demo = command("demo", "separate a bundled mixture of three voices")
+    _add_output(demo, "folder for the mixture and its tracks (default: %(default)s)", default=Path("mwslc-demo"))
+
+    separate = command("separate", "write each speaker's track, direction and segments")
+    _add_recording(separate)
+    _add_output(separate, "folder for speaker_1.wav, ... and result.json")
+    _add_beamformer(separate)
+    separate.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
+
+    locate = command("locate", "print each speaker's direction")
+    _add_recording(locate)
+    locate.add_argument("--json", action="store_true", help="print JSON, with speech segments")
+
+    simulate = command("simulate", "build a bank of simulated rooms for training")
+    _add_output(simulate, "the bank's folder; an unfinished bank is completed")
+    simulate.add_argument("--rooms", type=_at_least(1), default=1000, metavar="N", help="default: %(default)s")
+    simulate.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: %(default)s")
+    simulate.add_argument("--array", help=f"{_ARRAY_HELP} (default: a random array in each room)")
+    simulate.add_argument("--jobs", type=_at_least(1), default=os.cpu_count() or 1, metavar="N", help="processes")
+
+    train = command("train", "train a model from a recipe, or resume its run")
+    train.add_argument("recipe", type=Path, metavar="RECIPE", help="a TOML file, such as training/steered.toml")
+    train.add_argument("-o", "--output", type=Path, metavar="DIR", help="the run's folder (default: runs/RECIPE_NAME)")
+    train.add_argument("--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help="change a recipe's value")
+
+    evaluate = command("evaluate", "score a model on labelled data")
+    evaluate.add_argument(
+        "data", type=Path, metavar="DATA", help="MC-LibriMix, recordings.json or responses.json folder"
+    )
+    _add_model(evaluate)
+    _add_beamformer(evaluate)
+    evaluate.add_argument("--known-count", action="store_true", help="tell the model how many people speak")
+    evaluate.add_argument("--tolerance", type=_degrees, default=5.0, metavar="DEG", help="for a hit (default: 5)")
+    evaluate.add_argument("--limit", type=_at_least(1), metavar="N", help="use only the first N recordings of each set")
+    evaluate.add_argument("--speech", type=Path, metavar="DIR", help="speech to play through measured responses")
+    evaluate.add_argument("--microphones", type=_numbers, metavar="I,J,...", help="a part of the responses' array")
+    evaluate.add_argument("--json", type=Path, metavar="FILE", help="also write every score to this file")
+    return parser
+
+
+def _add_recording(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("recording", type=Path, metavar="RECORDING", help="an audio file, one channel per microphone")
+    parser.add_argument("--array", required=True, help=_ARRAY_HELP)
+    parser.add_argument("--speakers", type=_at_least(1), metavar="N", help="how many people speak (default: find out)")
+    _add_model(parser)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model", default="steered", metavar="NAME_OR_PATH", help="steered (default) or a training run"
+    )
+
+
+def _add_beamformer(parser: argparse.ArgumentParser) -> None:
+    summary = "wpd (default) also removes reverberation; mvdr is the paper's"
+    parser.add_argument("--beamformer", choices=("wpd", "mvdr"), default="wpd", help=summary)
+
+
+def _add_output(parser: argparse.ArgumentParser, summary: str, default: Path | None = None) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=not default, default=default, metavar="DIR", help=summary)
+
+
+def _at_least(lowest: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < lowest:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {lowest}")
+        return int(text)
+
+    return parse
+
+
+def _numbers(text: str) -> list[int]:
+    return [_at_least(0)(part.strip()) for part in text.split(",")]
+
+
+def _degrees(text: str) -> float:
+    if not text.replace(".", "", 1).isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of degrees")
+    return float(text)

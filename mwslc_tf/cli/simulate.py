@@ -1,0 +1,13 @@
+"""`mwslc simulate`."""
+
+from argparse import Namespace
+
+from mwslc_tf.array_spec import parse_array
+from mwslc_tf.simulation.bank import room_paths
+from mwslc_tf.simulation.builder import build_bank
+
+
+def run(options: Namespace) -> None:
+    array = None if options.array is None else parse_array(options.array)
+    build_bank(options.output, options.rooms, options.seed, array, options.jobs)
+    print(f"{options.output} holds {len(room_paths(options.output))} rooms")

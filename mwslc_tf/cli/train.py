@@ -1,0 +1,21 @@
+"""`mwslc train`."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from mwslc_tf.fitting.recipe import load_recipe
+from mwslc_tf.fitting.run import Run
+from mwslc_tf.fitting.sources import open_samplers
+
+
+def run(options: Namespace) -> None:
+    recipe = load_recipe(options.recipe, options.set)
+    training_run = Run(options.output or Path("runs") / options.recipe.stem, recipe)
+    samplers = open_samplers(recipe.data)
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    from mwslc_tf.fitting.trainer import train  # after the checks, whose messages TensorFlow's would bury
+
+    model = train(training_run, *samplers)
+    print(f"F1 {model.provenance['calibration']['f1']:.3f} on validation scenes with {model.thresholds}")
+    print(f"use it with --model {training_run.folder}")

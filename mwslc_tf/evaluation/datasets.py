@@ -1,0 +1,32 @@
+"""Recognise a data set by its layout."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mwslc_tf.data.corpus import Corpus
+from mwslc_tf.errors import InputError
+from mwslc_tf.evaluation.cases import CaseSets
+from mwslc_tf.evaluation.librimix import librimix_sets
+from mwslc_tf.evaluation.measured import measured_sets
+from mwslc_tf.evaluation.recordings import recording_sets
+
+
+def open_sets(root: Path, speech: Path | None = None, microphones: Sequence[int] | None = None) -> CaseSets:
+    """The non-empty sets in a folder. `speech` and `microphones` apply to measured responses."""
+    if (root / "responses.json").is_file():
+        if speech is None:
+            raise InputError(f"{root} holds room responses without speech; add --speech FOLDER")
+        sets = measured_sets(root / "responses.json", Corpus(speech), microphones)
+    elif speech is not None or microphones is not None:
+        raise InputError(f"{root} has no responses.json, to which --speech and --microphones apply; leave them out")
+    elif (root / "recordings.json").is_file():
+        sets = recording_sets(root / "recordings.json")
+    else:
+        sets = librimix_sets(root)
+    sets = {name: cases for name, cases in sets.items() if cases}
+    if not sets:
+        raise InputError(
+            f"found nothing to evaluate in {root}; give a folder with recordings.json, "
+            "with responses.json, or with MC-LibriMix's metadata, reverb_params and LibriSpeech"
+        )
+    return sets

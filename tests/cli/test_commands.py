@@ -1,0 +1,119 @@
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+from support import DEMO_ARRAY, DEMO_AZIMUTHS, DEMO_MIXTURE
+
+from mwslc_tf.cli.main import main
+
+
+@pytest.fixture
+def recording(tmp_path, demo_audio):
+    soundfile.write(tmp_path / "récit 1.wav", demo_audio[:40000], 16000)
+    return tmp_path / "récit 1.wav"
+
+
+def separate(recording, output, *options):
+    return ["separate", str(recording), "--array", DEMO_ARRAY, "-o", str(output), *options]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_demo_prints_true_and_found_directions_and_can_be_repeated(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for _ in range(2):
+        assert main(["demo"]) == 0
+        rows = [line.split()[1:] for line in capsys.readouterr().out.splitlines() if line.startswith("speaker_")]
+        true, found = np.array(rows, float).T
+        assert true.tolist() == DEMO_AZIMUTHS
+        assert found == pytest.approx(true, abs=2)
+    assert len(contents(tmp_path / "mwslc-demo")) == 5
+
+
+def test_separate_writes_tracks_and_a_versioned_result(recording, tmp_path):
+    assert main(separate(recording, tmp_path / "a" / "b", "--beamformer", "mvdr")) == 0
+    result = json.loads((tmp_path / "a" / "b" / "result.json").read_text())
+    assert (result["format"], result["version"], result["recording"]) == ("mwslc-result", 1, str(recording))
+    assert [speaker["azimuth_deg"] for speaker in result["speakers"]] == pytest.approx(DEMO_AZIMUTHS, abs=2)
+    for number, speaker in enumerate(result["speakers"], 1):
+        assert speaker["file"] == f"speaker_{number}.wav"
+        info = soundfile.info(tmp_path / "a" / "b" / speaker["file"])
+        assert (info.frames, info.channels, info.samplerate) == (40000, 1, 16000)
+        assert all(0 <= start < end <= 2.5 for start, end in speaker["segments"])
+
+
+def test_locate_prints_text_or_json(recording, capsys):
+    assert main(["locate", str(recording), "--array", DEMO_ARRAY]) == 0
+    assert capsys.readouterr().out.startswith("3 speakers\nspeaker 1: ")
+    assert main(["locate", str(recording), "--array", DEMO_ARRAY, "--json", "--speakers", "2"]) == 0
+    assert len(json.loads(capsys.readouterr().out)["speakers"]) == 2
+
+
+def test_silence_is_no_error(tmp_path, capsys):
+    soundfile.write(tmp_path / "silence.wav", np.zeros((16000, 6)), 16000)
+    assert main(separate(tmp_path / "silence.wav", tmp_path / "out")) == 0
+    assert capsys.readouterr().out.startswith("0 speakers")
+    assert json.loads(contents(tmp_path / "out").pop("result.json"))["speakers"] == []
+
+
+def test_results_are_replaced_only_when_asked_and_no_stale_track_stays(recording, tmp_path, capsys, refused):
+    output = tmp_path / "out"
+    assert main(separate(recording, output)) == 0
+    (output / "notes.txt").write_text("mine")
+    before = contents(output)
+    capsys.readouterr()
+    assert "--overwrite" in refused(*separate(recording, output))
+    assert "choose another folder" in refused("demo", "-o", output)
+    assert contents(output) == before
+    assert main(separate(recording, output, "--overwrite", "--speakers", "1")) == 0
+    assert set(contents(output)) == {"speaker_1.wav", "result.json", "notes.txt"}
+
+
+def test_a_full_disk_loses_nothing_and_leaves_nothing(recording, tmp_path, monkeypatch, capsys, refused):
+    assert main(separate(recording, tmp_path / "old", "--speakers", "1")) == 0
+    before = contents(tmp_path / "old")
+    capsys.readouterr()
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("mwslc_tf.output.write_document", full)
+    assert "No space left" in refused(*separate(recording, tmp_path / "old", "--overwrite"))
+    assert "No space left" in refused(*separate(recording, tmp_path / "new" / "deep"))
+    assert contents(tmp_path / "old") == before
+    assert not (tmp_path / "new").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "cause"),
+    [
+        ("missing.wav", [], "does not exist"),
+        ("text.wav", [], "convert it to WAV or FLAC"),
+        ("nan.wav", [], "sample 7 of channel 2"),
+        (DEMO_MIXTURE, ["--array", "linear:4:0.05"], '6 channels, but the array has 4 microphones.*"channels"'),
+        (DEMO_MIXTURE, ["--array", "linear:six"], "linear:COUNT:SPACING"),
+        (DEMO_MIXTURE, ["--model", "best"], "give steered"),
+        (DEMO_MIXTURE, ["--speakers", "0"], "at least 1"),
+        (DEMO_MIXTURE, ["--beamformer", "gev"], "invalid choice"),
+        (DEMO_MIXTURE, ["-o", DEMO_MIXTURE], "is a file"),
+    ],
+)
+def test_bad_input_gets_one_line_and_no_output(tmp_path, refused, name, options, cause):
+    (tmp_path / "text.wav").write_text("hello")
+    audio = np.zeros((100, 6))
+    audio[7, 2] = np.nan
+    soundfile.write(tmp_path / "nan.wav", audio, 16000, "FLOAT")
+    assert re.search(cause, refused(*separate(tmp_path / name, tmp_path / "out", *options)))
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_missing_extra_is_named(monkeypatch, refused, tmp_path):
+    for module in ("cli.evaluate", "evaluation.scoring", "evaluation.separation"):
+        monkeypatch.delitem(sys.modules, f"mwslc_tf.{module}", raising=False)
+    monkeypatch.setitem(sys.modules, "pesq", None)
+    assert 'needs pesq; run pip install ".[eval]"' in refused("evaluate", tmp_path)

@@ -1,0 +1,37 @@
+import numpy as np
+import pesq
+import pytest
+from pystoi import stoi
+
+from mwslc_tf.evaluation.localisation import Tally, matched_errors, tally
+from mwslc_tf.evaluation.separation import assign_tracks, quality, si_sdr
+
+
+def test_si_sdr_of_an_orthogonal_disturbance_at_any_scale():
+    time = np.arange(16000) * 2 * np.pi / 100
+    assert si_sdr(-7 * (np.sin(time) + 0.1 * np.cos(time)), np.sin(time)) == pytest.approx(20)
+    assert si_sdr(0 * time, np.sin(time)) == pytest.approx(-100)
+
+
+def test_matching_is_one_to_one_and_wraps():
+    assert tally([358, 2, 100], [0, 106]) == Tally(hits=1, found=3, present=2)
+    assert tally([4, 12], [8, 0]) == Tally(2, 2, 2)
+    assert tally([], [10]) == Tally(0, 0, 1)
+    assert Tally(1, 3, 2).f1 == 0.4
+    assert matched_errors([100, 358], [1, 90]).tolist() == [10, 3]
+
+
+def test_a_missed_speaker_gets_the_mixture_and_a_surplus_track_is_left(rng):
+    references = rng.standard_normal((1000, 2))
+    first, second, mixture = references[:, 0] + 0.01, references[:, 1] + 0.01, references.sum(axis=1)
+    np.testing.assert_equal(assign_tracks([second], references, mixture), [mixture, second])
+    np.testing.assert_equal(assign_tracks([rng.random(1000), second, first], references, mixture), [first, second])
+
+
+def test_estoi_and_pesq_come_from_their_libraries(demo_audio, rng):
+    reference = demo_audio[:, 0]
+    estimate = reference * (np.arange(len(reference)) % 16000 > 3000) + rng.normal(0, 0.01, len(reference))
+    scores = quality(estimate, reference, 16000)
+    assert scores["estoi"] == pytest.approx(100 * stoi(reference, estimate, 16000, extended=True))
+    assert scores["pesq"] == pytest.approx(pesq.pesq(16000, reference, estimate, "wb"))
+    assert quality(estimate[:3000], reference[:3000], 16000)["estoi"] is None

@@ -1,0 +1,19 @@
+import numpy as np
+
+from mwslc_tf.backend.detection import detect_speakers
+from mwslc_tf.backend.estimator import LikelihoodMap
+from mwslc_tf.fitting.calibration import ThresholdSearch
+
+
+def test_the_search_separates_a_weak_speaker_from_a_ghost():
+    likelihood, speaking = np.zeros((250, 360)), np.zeros((250, 2), bool)
+    likelihood[:, 200] = 0.03  # the ghost
+    likelihood[:, 40], speaking[:125, 0] = np.repeat([0.6, 0.08], 125), True
+    likelihood[:100, 120], speaking[:100, 1] = 0.12, True
+    heard, grid = LikelihoodMap(likelihood, 0 * likelihood), np.arange(360.0)
+    search = ThresholdSearch()
+    search.add(heard, grid, np.array([41.0, 118.0]), speaking)
+    thresholds, f1 = search.best()
+    assert f1 == 1
+    assert [cluster.azimuth_deg for cluster in detect_speakers(heard, grid, thresholds)] == [40, 120]
+    assert 0.08 <= thresholds.activity < 0.12

@@ -1,0 +1,89 @@
+import csv
+import subprocess
+import sys
+import time
+
+import keras
+import numpy as np
+import pytest
+from support import DEMO_ARRAY, ROOT
+
+import mwslc_tf.networks  # noqa: F401  (registers the layers)
+from mwslc_tf import Separator
+from mwslc_tf.cli.main import main
+from mwslc_tf.runtime.model import load_model
+
+
+@pytest.fixture(scope="module")
+def one_array_bank(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("line")
+    assert main(["simulate", "-o", str(folder), "--rooms", "2", "--array", "linear:3:0.05"]) == 0
+    return folder
+
+
+@pytest.fixture
+def command(tmp_path, one_array_bank, speech_folder):
+    (tmp_path / "tiny.toml").write_text(f"""
+        [model]
+        bin_channels = 4
+        direction_channels = 8
+        mask_channels = 8
+        [data]
+        speech = "{speech_folder}"
+        valid_speech = "{speech_folder}"
+        noise = "{speech_folder}"
+        rooms = "{one_array_bank}"
+        valid_rooms = "{one_array_bank}"
+        seconds = 0.5
+        valid_scenes = 4
+        calibration_scenes = 2
+        [training]
+        batch_size = 1
+        optimizer = "adam"
+        learning_rate = 0.01
+        warmup_steps = 0
+        steps_per_epoch = 10
+        epochs = 6
+    """)
+    return ["train", str(tmp_path / "tiny.toml"), "-o", str(tmp_path / "run")]
+
+
+def log(run):
+    with (run / "log.csv").open() as file:
+        return [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
+
+
+def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_audio):
+    run = tmp_path / "run"
+    process = subprocess.Popen([sys.executable, "-m", "mwslc_tf", *command])
+    while process.poll() is None and not (run / "log.csv").exists():
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    before = log(run)
+    assert 1 <= len(before) < 6
+
+    assert main(command) == 0
+    after = log(run)
+    assert after[: len(before)] == before
+    assert [row["steps"] for row in after] == [10, 20, 30, 40, 50, 60]
+    best = min(after, key=lambda row: row["val_loss"])
+    assert best["val_loss"] < after[0]["val_loss"]
+
+    trained, in_keras = load_model(run), keras.saving.load_model(run / "best.keras")
+    assert trained.provenance["epoch"] == best["epoch"]
+    assert trained.provenance["calibration"]["scenes"] == 2
+    assert int(in_keras.optimizer.iterations) == best["steps"]  # the optimiser's state crossed the kill
+    np.testing.assert_equal(in_keras.get_weights(), list(trained.graph.weights.values()))
+    assert len(Separator(DEMO_ARRAY, model=run).separate(demo_audio[:16000], 16000, speakers=2).speakers) == 2
+
+
+def test_the_time_budget_ends_a_run_within_an_epoch(command, tmp_path):
+    assert main([*command, "--set", "training.minutes=1e-9", "--set", "training.optimizer=muon"]) == 0
+    assert [row["steps"] for row in log(tmp_path / "run")] == [1]
+
+
+def test_the_plain_keras_script(one_array_bank, speech_folder, tmp_path):
+    script = [ROOT / "training" / "fit_steered.py", one_array_bank, speech_folder, tmp_path / "model.keras"]
+    subprocess.run([sys.executable, *script, "--steps", "2", "--seconds", "0.3"], check=True)
+    assert int(keras.saving.load_model(tmp_path / "model.keras").optimizer.iterations) == 2

@@ -1,0 +1,100 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from support import DEMO_ARRAY
+
+from mwslc_tf import steering
+from mwslc_tf.array_spec import parse_array
+from mwslc_tf.networks import build_steered, with_explicit_state
+from mwslc_tf.networks.graph import describe_graph
+from mwslc_tf.networks.temporal_layers import RunningAverage
+from mwslc_tf.runtime.graph import Graph
+from mwslc_tf.runtime.kernels import KERNELS
+from mwslc_tf.runtime.model import load_model
+from mwslc_tf.stft import stft
+
+OUTPUTS = ["coding", "presence", "rise", "masks"]
+
+
+@pytest.fixture(scope="module")
+def model():
+    """The Keras model with the pretrained weights."""
+    model = build_steered()
+    model.set_weights(list(load_model("steered").graph.weights.values()))
+    return model
+
+
+def network_inputs(audio, channels=range(6), azimuths=(40, 155, 280)):
+    array = parse_array(parse_array(DEMO_ARRAY).positions[list(channels)])
+    spectrum = stft(audio[:, list(channels)])
+    inputs = {
+        "spectrum": np.stack([spectrum.real, spectrum.imag], -1),
+        "speaker_steering": steering.speaker_steering(array, np.array(azimuths), np.zeros(len(azimuths))),
+        **steering.array_inputs(array),
+    }
+    return {name: value[None] for name, value in inputs.items()}
+
+
+def blocks(inputs, sizes):
+    for spectrum in np.split(inputs["spectrum"], np.cumsum(sizes), axis=1):
+        yield {**inputs, "spectrum": spectrum}
+
+
+def assert_same(pieces, expected):
+    for name in OUTPUTS:
+        joined = np.concatenate([piece[name] for piece in pieces], axis=-3)
+        np.testing.assert_allclose(joined, expected[name], rtol=0, atol=1e-4, err_msg=name)
+
+
+@pytest.mark.parametrize(("channels", "azimuths"), [(range(6), (40, 155, 280)), ((0, 3), (40,)), ((0, 2, 3), (9, 99))])
+def test_the_shipped_graph_in_numpy_equals_keras_whatever_the_blocks(model, demo_audio, channels, azimuths):
+    inputs, graph = network_inputs(demo_audio[:48000], channels, azimuths), load_model("steered").graph
+    pieces, state = [], None
+    for block in blocks(inputs, [1, 1, 50, 7]):
+        piece, state = graph.run(block, OUTPUTS, state)
+        pieces.append(piece)
+    assert_same(pieces, model(inputs))
+
+
+def test_a_new_graph_of_another_width_runs_in_numpy(demo_audio, rng):
+    model = build_steered(8, 12, 20)
+    model.set_weights([weight + rng.normal(0, 0.05, weight.shape) for weight in model.get_weights()])
+    description, weights = describe_graph(model)
+    assert {node["type"] for node in description["nodes"]} == set(KERNELS)
+    inputs = network_inputs(np.pad(demo_audio[20000:28000], ((2000, 0), (0, 0))))
+    assert_same([Graph(description, weights).run(inputs, OUTPUTS)[0]], model(inputs))
+
+
+def test_explicit_state_gives_the_same_block_by_block_so_the_network_is_causal(model, demo_audio):
+    inputs, stateful = network_inputs(demo_audio[20000:28000]), with_explicit_state(model)
+    state = {}
+    for name, tensor in stateful.input.items():
+        if name.startswith("state_"):  # an open size is the number of speakers, or of microphones squared if last
+            sizes = [size or 3 for size in tensor.shape[1:-1]]
+            state[name] = np.zeros((1, *sizes, tensor.shape[-1] or 36), np.float32)
+    pieces = []
+    for block in blocks(inputs, [1, 12, 1]):
+        pieces.append(stateful({**block, **state}))
+        state = {name: pieces[-1][f"next_{name}"].numpy() for name in state}
+    assert_same(pieces, model(inputs))
+
+
+def test_running_average_is_the_recursion(rng):
+    x = rng.standard_normal((2, 300, 3, 4)).astype(np.float32)
+    np.testing.assert_allclose(RunningAverage(0.9)(x), lfilter([0.1], [1, -0.9], x, axis=1), atol=1e-5)
+
+
+def test_a_keras_file_loads_in_a_fresh_process(model, demo_audio, tmp_path):
+    inputs = network_inputs(demo_audio[20000:24000])
+    model.save(tmp_path / "model.keras")
+    np.savez(tmp_path / "inputs.npz", **inputs)
+    program = (
+        "import keras, numpy as np, mwslc_tf.networks\n"
+        "np.savez('outputs.npz', **keras.saving.load_model('model.keras')(dict(np.load('inputs.npz'))))"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+    with np.load(tmp_path / "outputs.npz") as outputs:
+        assert_same([outputs], model(inputs))

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Install the development environment into .venv and run the tests. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+[ -x .venv/bin/pip ] || python3 -m venv .venv
+if ! cmp --silent pyproject.toml .venv/installed.toml; then
+    .venv/bin/pip install --quiet --editable ".[dev]"
+    cp pyproject.toml .venv/installed.toml
+fi
+[ "${1-}" = --setup-only ] || exec .venv/bin/pytest "$@"
