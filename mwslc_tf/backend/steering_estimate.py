@@ -11,8 +11,9 @@ from mwslc_tf.backend.linear_algebra import distortionless_weights, loaded
 _POWER_ITERATIONS = 3
 _LOADING = 1e-6
 _MAX_ANECHOIC_SHARE = 0.6
-_PHASE_SMOOTHING_BINS = 16
+_ERROR_SMOOTHING_BINS = 16
 _TRUST_SMOOTHING_BINS = 4
+_LOWEST_FIRST_LEVEL = 0.5  # relative to the array's mean, so that a dead first microphone does not mute the tracks
 
 
 def estimate_steering(
@@ -41,14 +42,16 @@ def _principal_response(speech: np.ndarray, interference: np.ndarray, start: np.
 
 
 def _aligned(vector: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
-    """Turn each bin's arbitrary phase so that the output lines up with the direct path at the first microphone.
+    """Set each bin's arbitrary phase and level so that the output is the direct path at the first microphone.
 
-    The array's phase errors change slowly with frequency, and those from reflections quickly. So the anechoic vector
+    The array's errors change slowly with frequency, and those from reflections quickly. So the anechoic vector
     plus the smoothed error stands for the true direct path.
     """
     error = vector * anechoic.conj()
-    direct = anechoic * np.exp(1j * np.angle(_smoothed(error * error[:, :1].conj(), _PHASE_SMOOTHING_BINS)))
-    return vector * np.exp(1j * np.angle(np.sum(vector.conj() * direct, axis=-1, keepdims=True)))
+    direct = anechoic * np.exp(1j * np.angle(_smoothed(error * error[:, :1].conj(), _ERROR_SMOOTHING_BINS)))
+    phase = np.angle(np.sum(vector.conj() * direct, axis=-1, keepdims=True))
+    first_level = np.sqrt(_smoothed(np.abs(vector[:, :1]) ** 2, _ERROR_SMOOTHING_BINS))
+    return vector * np.exp(1j * phase) / np.maximum(first_level, _LOWEST_FIRST_LEVEL)
 
 
 def _smoothed(values: np.ndarray, deviation_bins: float) -> np.ndarray:
