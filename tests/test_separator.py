@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 from support import DEMO_ARRAY, DEMO_AZIMUTHS, DEMO_MIXTURE, plain_si_sdr
+from threadpoolctl import threadpool_limits
 
 from mwslc_tf import InputError, Separator
 from mwslc_tf.array_spec import parse_array
@@ -42,6 +43,11 @@ def test_tracks_are_aligned_with_the_first_microphone_and_at_its_level(result, d
         gains = [np.roll(track, lag) @ demo_audio[:, 0] / (track @ track) for lag in range(-8, 9)]
         assert np.argmax(gains) == 8
         assert abs(20 * np.log10(max(gains))) < 3  # the microphone also holds the reflections that the track lacks
+
+
+def test_the_number_of_threads_does_not_matter(separator, result, demo_audio):
+    with threadpool_limits(1):
+        np.testing.assert_allclose(tracks(separator.separate(demo_audio, 16000)), tracks(result), atol=1e-4)
 
 
 def test_locate_agrees_with_separate(separator, result, demo_audio):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mwslc_tf.backend.linear_algebra import hermitian, loaded, weighted_covariance
+from mwslc_tf.parallel import map_in_threads
 
 _MAX_TAPS = 8
 _MAX_UNKNOWNS = 64
@@ -21,9 +22,9 @@ def dereverberate(signals: np.ndarray, weights: np.ndarray, taps: int) -> np.nda
     if taps == 0:
         return signals
     bins, microphones, frames = signals.shape
-    residual = np.empty_like(signals)
     step = max(1, _BLOCK_VALUES // (microphones * taps * frames))
-    for start in range(0, bins, step):
+
+    def residual(start: int) -> np.ndarray:
         block = slice(start, start + step)
         stacked = np.zeros((len(signals[block]), taps + 1, microphones, frames), signals.dtype)
         for lag in range(taps + 1):
@@ -31,5 +32,6 @@ def dereverberate(signals: np.ndarray, weights: np.ndarray, taps: int) -> np.nda
         stacked = stacked.reshape(len(stacked), -1, frames)
         past = weighted_covariance(stacked, weights[block])[:, microphones:]
         filters = np.linalg.solve(loaded(past[..., microphones:], _LOADING), past[..., :microphones])
-        residual[block] = signals[block] - hermitian(filters).astype(signals.dtype) @ stacked[:, microphones:]
-    return residual
+        return signals[block] - hermitian(filters).astype(signals.dtype) @ stacked[:, microphones:]
+
+    return np.concatenate(map_in_threads(residual, range(0, bins, step)))

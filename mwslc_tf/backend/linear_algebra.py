@@ -10,7 +10,9 @@ def hermitian(matrices: np.ndarray) -> np.ndarray:
 
 def weighted_covariance(signals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The mean over frames of weights (..., frames) times y y^H, as complex128 (..., channels, channels)."""
-    products = (signals * weights[..., None, :]) @ hermitian(signals)
+    weighted = signals.conj()
+    weighted *= weights[..., None, :]
+    products = signals @ weighted.swapaxes(-1, -2)
     return products.astype(np.complex128, copy=False) / signals.shape[-1]
 
 

@@ -11,11 +11,13 @@ from mwslc_tf.backend.dereverberation import dereverberate, prediction_taps
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.backend.linear_algebra import apply_weights, distortionless_weights, loaded, weighted_covariance
 from mwslc_tf.backend.steering_estimate import estimate_steering
+from mwslc_tf.parallel import map_in_threads
 
 _LOADING = 1e-6
 _MASK_OFFSET = 0.05
 _POWER_FLOOR = 0.02  # of a bin's mean power
 _MASKED_POWER_SHARE = 0.3
+_BAND_BINS = 16
 
 
 def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
@@ -34,9 +36,8 @@ def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
     levelling = np.sqrt(_inverse(total_power))  # keeps a few loud frames from deciding the steering vector
 
     def beamform(dry: np.ndarray, speaker: int, weights: np.ndarray, own: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        precise = dry.astype(np.complex128)
-        minimised = loaded(weighted_covariance(precise, weights), _LOADING)
-        speech, interference = (weighted_covariance(precise, levelling * mask**2) for mask in (own, rest))
+        speech, interference, minimised = _covariances(dry, [levelling * own**2, levelling * rest**2, weights])
+        minimised = loaded(minimised, _LOADING)
         vector = estimate_steering(anechoic[speaker], speech, interference, minimised)
         return apply_weights(distortionless_weights(minimised, vector), dry)
 
@@ -50,6 +51,17 @@ def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
         dry = dereverberate(signals, weights, taps)
         outputs.append(beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i])))
     return np.stack(outputs).T
+
+
+def _covariances(signals: np.ndarray, weightings: list[np.ndarray]) -> np.ndarray:
+    """(weightings, bins, microphones, microphones), in double precision: at low frequencies they are near singular."""
+
+    def in_band(start: int) -> np.ndarray:
+        band = slice(start, start + _BAND_BINS)
+        precise = signals[band].astype(np.complex128)
+        return np.stack([weighted_covariance(precise, weights[band]) for weights in weightings])
+
+    return np.concatenate(map_in_threads(in_band, range(0, len(signals), _BAND_BINS)), axis=1)
 
 
 def _power(values: np.ndarray) -> np.ndarray:

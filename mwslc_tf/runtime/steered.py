@@ -1,13 +1,13 @@
 """The steered network as an estimator."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mwslc_tf import steering
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.geometry import MicrophoneArray
-from mwslc_tf.runtime.graph import Graph, State
+from mwslc_tf.runtime.graph import Graph
 
 _BLOCK_FRAMES = 32  # small enough for a block's matches to stay in the processor's cache
 
@@ -39,14 +39,12 @@ class SteeredEstimator:
 
     def _blocks(
         self, spectrum: np.ndarray, tables: Mapping[str, np.ndarray], outputs: Sequence[str]
-    ) -> Iterator[dict[str, np.ndarray]]:
+    ) -> list[dict[str, np.ndarray]]:
         inputs = {name: table[None] for name, table in {**self._array_inputs, **tables}.items()}
-        state: State | None = None
-        for start in range(0, len(spectrum), _BLOCK_FRAMES):
-            block = spectrum[None, start : start + _BLOCK_FRAMES]
-            inputs["spectrum"] = np.stack([block.real, block.imag], axis=-1)
-            results, state = self._graph.run(inputs, outputs, state)
-            yield {name: value[0] for name, value in results.items()}
+        parts = np.ascontiguousarray(spectrum, np.complex64)[None, ..., None].view(np.float32)
+        starts = range(0, len(spectrum), _BLOCK_FRAMES)
+        blocks = [{**inputs, "spectrum": parts[:, start : start + _BLOCK_FRAMES]} for start in starts]
+        return [{name: value[0] for name, value in block.items()} for block in self._graph.run(blocks, outputs)]
 
 
 def _interpolation_matrix(array: MicrophoneArray) -> np.ndarray:

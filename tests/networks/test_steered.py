@@ -52,11 +52,14 @@ def assert_same(pieces, expected):
 @pytest.mark.parametrize(("channels", "azimuths"), [(range(6), (40, 155, 280)), ((0, 3), (40,)), ((0, 2, 3), (9, 99))])
 def test_the_shipped_graph_in_numpy_equals_keras_whatever_the_blocks(model, demo_audio, channels, azimuths):
     inputs, graph = network_inputs(demo_audio[:48000], channels, azimuths), load_model("steered").graph
-    pieces, state = [], None
-    for block in blocks(inputs, [1, 1, 50, 7]):
-        piece, state = graph.run(block, OUTPUTS, state)
-        pieces.append(piece)
-    assert_same(pieces, model(inputs))
+    assert_same(graph.run(list(blocks(inputs, [1, 1, 50, 7])), OUTPUTS), model(inputs))
+
+
+def test_a_failing_block_raises_and_does_not_stall_the_others(demo_audio):
+    pieces = list(blocks(network_inputs(demo_audio[:8000]), [8, 8, 8]))
+    del pieces[1]["geometry"]
+    with pytest.raises(KeyError, match="geometry"):
+        load_model("steered").graph.run(pieces, OUTPUTS)
 
 
 def test_a_new_graph_of_another_width_runs_in_numpy(demo_audio, rng):
@@ -65,7 +68,7 @@ def test_a_new_graph_of_another_width_runs_in_numpy(demo_audio, rng):
     description, weights = describe_graph(model)
     assert {node["type"] for node in description["nodes"]} == set(KERNELS)
     inputs = network_inputs(np.pad(demo_audio[20000:28000], ((2000, 0), (0, 0))))
-    assert_same([Graph(description, weights).run(inputs, OUTPUTS)[0]], model(inputs))
+    assert_same(Graph(description, weights).run([inputs], OUTPUTS), model(inputs))
 
 
 def test_explicit_state_gives_the_same_block_by_block_so_the_network_is_causal(model, demo_audio):
