@@ -14,6 +14,7 @@ from mwslc_tf.backend.segments import activity, speech_segments
 from mwslc_tf.backend.wpd import wpd
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import unit_vectors
+from mwslc_tf.parallel import threads_from_blas
 from mwslc_tf.results import Location, Separation, Speaker
 from mwslc_tf.runtime.model import load_model
 from mwslc_tf.stft import SAMPLE_RATE, istft, stft
@@ -45,10 +46,12 @@ class Separator:
         trained = load_model(model)
         self._estimator, self._thresholds = trained.estimator(self._array), trained.thresholds
 
+    @threads_from_blas()
     def locate(self, audio: ArrayLike, sample_rate: int, speakers: int | None = None) -> list[Location]:
         """The directions and segments that `separate` would give, without the work of making tracks."""
         return self._find(self._prepare(audio, sample_rate), speakers)[0]
 
+    @threads_from_blas()
     def separate(self, audio: ArrayLike, sample_rate: int, speakers: int | None = None) -> Separation:
         """Separate `audio` (samples, channels), sampled at `sample_rate` Hz.
 

@@ -11,6 +11,7 @@ from mwslc_tf.array_spec import parse_array
 from mwslc_tf.networks import build_steered, with_explicit_state
 from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.networks.temporal_layers import RunningAverage
+from mwslc_tf.parallel import threads_from_blas
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.kernels import KERNELS
 from mwslc_tf.runtime.model import load_model
@@ -58,7 +59,7 @@ def test_the_shipped_graph_in_numpy_equals_keras_whatever_the_blocks(model, demo
 def test_a_failing_block_raises_and_does_not_stall_the_others(demo_audio):
     pieces = list(blocks(network_inputs(demo_audio[:8000]), [8, 8, 8]))
     del pieces[1]["geometry"]
-    with pytest.raises(KeyError, match="geometry"):
+    with threads_from_blas(), pytest.raises(KeyError, match="geometry"):
         load_model("steered").graph.run(pieces, OUTPUTS)
 
 
