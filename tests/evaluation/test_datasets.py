@@ -22,7 +22,7 @@ def test_recordings_are_scored_against_their_labels(tmp_path, capsys):
     summary = evaluate(tmp_path, tmp_path)["room"]
     assert summary["precision_percent"] == pytest.approx(100 * 4 / 6)
     assert (summary["recall_percent"], summary["right_count_percent"], summary["si_sdr_gain_db"]) == (80, 50, None)
-    assert "Recall, %       80.0" in capsys.readouterr().out
+    assert ["Recall,", "%", "80.0"] in [line.split() for line in capsys.readouterr().out.splitlines()]
 
 
 def test_a_librimix_row_is_rendered_and_scored(tmp_path, demo_audio):
