@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from mwslc_tf.array_spec import describe_array, parse_array
+from mwslc_tf.array_spec import parse_array
 from mwslc_tf.audio import read_mono
+from mwslc_tf.cli.demo import DEMO_FOLDER
 from mwslc_tf.evaluation.cases import spatialise
 from mwslc_tf.geometry import unit_vectors
 from mwslc_tf.simulation.acoustics import Shoebox
 from mwslc_tf.stft import SAMPLE_RATE
 
-FOLDER = Path(__file__).parent.parent / "mwslc_tf" / "demo"
 ARRAY = "circular:6:0.0463"
 SECONDS = 6
 TALKERS = [  # flite voice, azimuth in degrees, distance in metres, start in seconds, text
@@ -46,10 +46,10 @@ def main() -> None:
     microphones = centre + array.positions
     audio, _ = spatialise(voices, room.responses(sources, microphones), room.direct_paths(sources, microphones[0]))
     audio += np.random.default_rng(0).normal(0, audio.std() * 10 ** (-45 / 20), audio.shape)
-    soundfile.write(FOLDER / "mixture.flac", 0.5 * audio / np.abs(audio).max(), SAMPLE_RATE, "PCM_16")
-    microphones_m = np.round(describe_array(array)["microphones"], 6).tolist()
+    soundfile.write(DEMO_FOLDER / "mixture.flac", 0.5 * audio / np.abs(audio).max(), SAMPLE_RATE, "PCM_16")
+    microphones_m = array.positions.round(6).tolist()
     truth = {"file": "mixture.flac", "array": {"microphones": microphones_m}, "azimuths_deg": [t[1] for t in TALKERS]}
-    (FOLDER / "recordings.json").write_text(json.dumps([truth]) + "\n")
+    (DEMO_FOLDER / "recordings.json").write_text(json.dumps([truth]) + "\n")
 
 
 if __name__ == "__main__":
