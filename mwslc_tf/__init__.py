@@ -4,19 +4,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mwslc_tf.errors import InputError
+    from mwslc_tf.bundles.bundle import Bundle
+    from mwslc_tf.errors import ExportError, InputError
+    from mwslc_tf.exporter import export_model
     from mwslc_tf.results import Location, Separation, Speaker
     from mwslc_tf.separator import Separator
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Location", "Separation", "Separator", "Speaker"]
+__all__ = ["Bundle", "ExportError", "InputError", "Location", "Separation", "Separator", "Speaker", "export_model"]
 
 _HOMES = {
+    "Bundle": "bundles.bundle",
+    "ExportError": "errors",
     "InputError": "errors",
     "Location": "results",
     "Separation": "results",
     "Separator": "separator",
     "Speaker": "results",
+    "export_model": "exporter",
 }
 
 

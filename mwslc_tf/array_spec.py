@@ -3,6 +3,7 @@
 import difflib
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -87,3 +88,13 @@ def _as_positions(values: Any) -> np.ndarray:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
         raise InputError("the microphone positions are not a table of numbers; give one [x, y, z] each") from None
+
+
+def array_text(array: MicrophoneArray) -> str:
+    """A short description: the text that `parse_array` reads, where the array has one."""
+    count, spacing_m, radius_m = len(array), array.distances[0, 1], np.linalg.norm(array.centred[0])
+    for text in (f"linear:{count}:{spacing_m:.4g}", f"circular:{count}:{radius_m:.4g}"):
+        with suppress(InputError):
+            if array.has_layout_of(parse_array(text)):
+                return text
+    return f"the microphones {array.centred.round(4).tolist()}"

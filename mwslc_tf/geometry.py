@@ -101,6 +101,10 @@ class MicrophoneArray:
         axis_deg = round(float(np.degrees(np.arctan2(axes[0, 1], axes[0, 0]))), 6)
         return 90.0 - (90.0 - axis_deg) % 180.0
 
+    def has_layout_of(self, other: "MicrophoneArray") -> bool:
+        """Whether each microphone stands within 1 mm of its counterpart, measured from the arrays' centres."""
+        return len(self) == len(other) and bool(np.abs(self.centred - other.centred).max() <= MIN_SPACING_M)
+
     def azimuth_grid(self) -> np.ndarray:
         """The azimuths that the array can tell apart, rising in steps of one degree (not wrapped into [0, 360))."""
         return np.arange(360.0) if self.mirror_axis_deg is None else self.mirror_axis_deg + np.arange(181.0)

@@ -27,18 +27,26 @@ def network_azimuths(array: MicrophoneArray) -> np.ndarray:
     return array.azimuth_grid()[0] + AZIMUTH_STEP_DEG * np.arange(AZIMUTHS)
 
 
-def array_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
-    """`grid_steering` (BIN_PAIRS, microphones^2, AZIMUTHS * RINGS) and `geometry` (AZIMUTHS, GEOMETRY_FEATURES)."""
+def grid_vectors(array: MicrophoneArray) -> np.ndarray:
+    """The vectors (AZIMUTHS * RINGS, 3) along which the network listens, with the rings of an azimuth together."""
     azimuths = network_azimuths(array)
     if array.is_line:
-        towards = unit_vectors(azimuths)[:, None] * _LINE_DELAY_SCALES[:, None]
-    else:
-        towards = unit_vectors(azimuths[:, None], RING_ELEVATIONS_DEG)
+        return (unit_vectors(azimuths)[:, None] * _LINE_DELAY_SCALES[:, None]).reshape(-1, 3)
+    return unit_vectors(azimuths[:, None], RING_ELEVATIONS_DEG).reshape(-1, 3)
+
+
+def array_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
+    """`grid_steering` (BIN_PAIRS, microphones^2, AZIMUTHS * RINGS) and `geometry` (AZIMUTHS, GEOMETRY_FEATURES)."""
     pair_frequencies = FREQUENCIES[1:].reshape(BIN_PAIRS, 2).mean(axis=1)
     return {
-        "grid_steering": _match_table(array.steering_vectors(towards.reshape(-1, 3), pair_frequencies)),
-        "geometry": _geometry_features(array, azimuths),
+        "grid_steering": _match_table(array.steering_vectors(grid_vectors(array), pair_frequencies)),
+        "geometry": geometry_features(array),
     }
+
+
+def table_by_direction(array: MicrophoneArray) -> np.ndarray:
+    """`grid_steering` as a bundle takes it: (BIN_PAIRS, AZIMUTHS * RINGS, microphones^2)."""
+    return np.ascontiguousarray(array_inputs(array)["grid_steering"].swapaxes(1, 2))
 
 
 def speaker_steering(array: MicrophoneArray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
@@ -56,8 +64,8 @@ def _match_table(vectors: np.ndarray) -> np.ndarray:
     return table
 
 
-def _geometry_features(array: MicrophoneArray, azimuths: np.ndarray) -> np.ndarray:
+def geometry_features(array: MicrophoneArray) -> np.ndarray:
     """Per azimuth: how fast the delays turn with it, then the array's size, its count and whether it is a line."""
-    turning_ms = (array.centred @ unit_vectors(azimuths + 90).T).std(axis=0) / SPEED_OF_SOUND * 1e3
+    turning_ms = (array.centred @ unit_vectors(network_azimuths(array) + 90).T).std(axis=0) / SPEED_OF_SOUND * 1e3
     columns = (np.log(turning_ms / 0.1 + 0.03), np.log(array.aperture_m / 0.12), 4 / len(array) - 1, array.is_line)
     return np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_MIXTURE, babble
+from support import DEMO_MIXTURE, babble, write_librimix_source
 
 from mwslc_tf.cli.main import main
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
@@ -31,6 +31,25 @@ def demo_audio():
 def bank(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bank")
     assert main(["simulate", "-o", str(folder), "--rooms", "4", "--seed", "3"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def line_bank(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("line_bank")
+    assert main(["simulate", "-o", str(folder), "--rooms", "2", "--style", "librimix", "--jobs", "1"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def librimix_source(tmp_path_factory):
+    return write_librimix_source(tmp_path_factory.mktemp("librimix_source"))
+
+
+@pytest.fixture(scope="session")
+def librimix_tree(tmp_path_factory, librimix_source):
+    folder = tmp_path_factory.mktemp("librimix_tree")
+    assert main(["librimix", str(librimix_source), "-o", str(folder), "--jobs", "2"]) == 0
     return folder
 
 

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import soundfile
 from scipy.signal import istft
 
 ROOT = Path(__file__).parent.parent
 DEMO_MIXTURE = ROOT / "mwslc_tf" / "demo" / "mixture.flac"
 DEMO_ARRAY = "circular:6:0.0463"
 DEMO_AZIMUTHS = [40.0, 155.0, 280.0]
+LIBRIMIX_AZIMUTHS = [[20, 100, 150], [170, 60, 120], [75, 135, 30]]
 
 
 def complex_noise(rng, *shape):
@@ -27,3 +29,28 @@ def plain_si_sdr(tracks, references):
     """SI-SDR in dB of each column, straight from its definition."""
     targets = references * (tracks * references).sum(0) / (references**2).sum(0)
     return 10 * np.log10((targets**2).sum(0) / ((tracks - targets) ** 2).sum(0))
+
+
+def write_librimix_source(root):
+    """Three mixtures per table, in the published layout, of 1.5 to 2 s of the demo's voices."""
+    for folder in ("metadata/Libri2Mix", "metadata/Libri3Mix", "reverb_params/Libri2Mix", "LibriSpeech/dev-clean"):
+        (root / folder).mkdir(parents=True)
+    demo = soundfile.read(DEMO_MIXTURE)[0][:, 0]
+    for voice in range(3):
+        clip = demo[8000 + 26000 * voice :][: 24000 + 4000 * voice]
+        soundfile.write(root / f"LibriSpeech/dev-clean/{voice}.flac", 0.04 * clip / clip.std(), 16000)
+    orders = [(0, 1, 2), (1, 2, 0), (2, 0, 1)]
+    for count in (2, 3):
+        lines = ["mixture_ID," + ",".join(f"source_{i + 1}_path,source_{i + 1}_gain" for i in range(count))]
+        for order in orders:
+            sources = [f"dev-clean/{voice}.flac,{1 - 0.1 * i}" for i, voice in enumerate(order[:count])]
+            lines.append(",".join(["_".join(map(str, order[:count])), *sources]))
+        (root / f"metadata/Libri{count}Mix/libri{count}mix_dev-clean.csv").write_text("\n".join(lines))
+    (root / "metadata/Libri2Mix/libri2mix_dev-clean_info.csv").write_text("mixture_ID,speaker_1_ID")
+    positions = ",".join(f"s{i}_{axis}" for i in (1, 2, 3) for axis in "xyz")
+    lines = [f"mixture_ID,room_x,room_y,room_z,mic1_x,mic2_x,mic3_x,mic4_x,mic_y,mic_z,{positions},T60"]
+    for order, azimuths in zip(orders, np.radians(LIBRIMIX_AZIMUTHS), strict=True):
+        sources = ",".join(f"{3 + 1.2 * np.cos(angle)},{2.2 + 1.2 * np.sin(angle)},1.4" for angle in azimuths)
+        lines.append(f"{order[0]}_{order[1]},6,5,3,2.925,2.975,3.025,3.075,2.2,1.4,{sources},0.2")
+    (root / "reverb_params/Libri2Mix/libri2mix_dev-clean.csv").write_text("\n".join(lines))
+    return root

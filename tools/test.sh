@@ -8,4 +8,4 @@ if ! cmp --silent pyproject.toml .venv/installed.toml; then
     .venv/bin/pip install --quiet --editable ".[dev]"
     cp pyproject.toml .venv/installed.toml
 fi
-[ "${1-}" = --setup-only ] || exec .venv/bin/pytest "$@"
+[ "${1-}" = --setup-only ] || exec .venv/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile "$@"

@@ -5,6 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+NO_MASKS = "this model estimates directions and no masks; use it to locate, or choose another model"
+
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodMap:
@@ -20,6 +22,11 @@ class Masks:
 
     ratio: np.ndarray  # the speaker's share among all direct paths: the paper's mask
     direct: np.ndarray  # the direct path's share of everything, reverberation included
+
+    @classmethod
+    def from_bins_above_dc(cls, masks: np.ndarray) -> "Masks":
+        """From a network's (speakers, frames, bins - 1, 2). The DC bin repeats its neighbour."""
+        return cls(*np.concatenate([masks[:, :, :1], masks], axis=2).transpose(3, 1, 2, 0))
 
 
 class Estimator(Protocol):

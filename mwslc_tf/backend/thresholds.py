@@ -11,3 +11,4 @@ class Thresholds:
     support_s: float = 0.08  # see `Cluster.support_s`
     share: float = 0.05  # of the strongest cluster's support
     activity: float = 0.15  # the likelihood above which a found speaker is speaking
+    frame_peak: float | None = None  # the best `peak` for single frames, which only their scores use

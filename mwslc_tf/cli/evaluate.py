@@ -1,14 +1,14 @@
 """`mwslc evaluate`."""
 
 from argparse import Namespace
+from dataclasses import asdict
 from typing import Any
 
-from tqdm import tqdm
-
+from mwslc_tf.bundles.bundle import open_model
 from mwslc_tf.errors import InputError
 from mwslc_tf.evaluation.datasets import open_sets
-from mwslc_tf.evaluation.scoring import format_table, score_case, summarise
-from mwslc_tf.separator import Separator
+from mwslc_tf.evaluation.scoring import Conditions, score_set
+from mwslc_tf.evaluation.summary import format_table, intervals, summarise
 from mwslc_tf.storage import write_document
 
 EVALUATION_VERSION = 1
@@ -17,19 +17,25 @@ EVALUATION_VERSION = 1
 def run(options: Namespace) -> None:
     if options.json is not None and (options.json.is_dir() or not options.json.parent.is_dir()):
         raise InputError(f"cannot write {options.json}; give --json a file name in a folder that exists")
+    if options.frames and options.oracle_directions:
+        raise InputError("--frames scores the directions that --oracle-directions gives away; leave out one of them")
+    conditions = Conditions(
+        beamformer=options.beamformer,
+        known_count=options.known_count,
+        tolerance_deg=options.tolerance,
+        oracle_directions=options.oracle_directions,
+        oracle_masks=options.oracle_masks,
+        frames=options.frames,
+        pesq=not options.no_pesq,
+    )
+    model = open_model(options.model)
+    if options.oracle_directions and not (model.has_masks or options.oracle_masks):
+        raise InputError("this model estimates only directions, so nothing is left to score; drop --oracle-directions")
     sets: dict[str, dict[str, Any]] = {}
     for name, cases in open_sets(options.data, options.speech, options.microphones).items():
-        results = []
-        for load_case in tqdm(cases[: options.limit], name, unit="recording", disable=None):
-            case = load_case()
-            separator = Separator(case.array, model=options.model, beamformer=options.beamformer)
-            try:
-                results.append(score_case(case, separator, options.tolerance, options.known_count))
-            except InputError as error:
-                raise InputError(f"{case.name}: {error}") from error
-        sets[name] = {"summary": summarise(results), "recordings": results}
-    print(format_table({name: entry["summary"] for name, entry in sets.items()}))
+        results = score_set(name, cases[: options.limit], model, conditions)
+        sets[name] = {"summary": summarise(results), "intervals": intervals(results), "recordings": results}
+    print(format_table(sets, options.intervals))
     if options.json is not None:
-        settings = {key: getattr(options, key) for key in ("model", "beamformer", "known_count")}
-        content = {**settings, "tolerance_deg": options.tolerance, "sets": sets}
+        content = {"model": options.model, **asdict(conditions), "sets": sets}
         write_document(options.json, "evaluation", EVALUATION_VERSION, content)

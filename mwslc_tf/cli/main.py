@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mwslc_tf.cli.parser import build_parser
-from mwslc_tf.errors import InputError
+from mwslc_tf.errors import ExportError, InputError
 
-_EXTRA_BY_COMMAND = {"simulate": "train", "train": "train", "evaluate": "eval"}
+_EXTRA_BY_COMMAND = {"simulate": "train", "librimix": "train", "train": "train", "evaluate": "eval", "export": "export"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,6 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except InputError as error:
         return _fail(str(error), 2)
+    except ExportError as error:
+        return _fail(str(error), 1)
     except ModuleNotFoundError as error:
         if options.command not in _EXTRA_BY_COMMAND:
             raise

@@ -46,12 +46,28 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--rooms", type=_at_least(1), default=1000, metavar="N", help="default: %(default)s")
     simulate.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: %(default)s")
     simulate.add_argument("--array", help=f"{_ARRAY_HELP} (default: a random array in each room)")
-    simulate.add_argument("--jobs", type=_at_least(1), default=os.cpu_count() or 1, metavar="N", help="processes")
+    simulate.add_argument(
+        "--style",
+        choices=("varied", "librimix"),
+        default="varied",
+        help="varied (default), or librimix: the paper's rooms, around linear:4:0.05 unless --array is given",
+    )
+    _add_jobs(simulate)
+
+    librimix = command("librimix", "build MC-LibriMix from LibriSpeech and the published tables")
+    librimix.add_argument("source", type=Path, metavar="SOURCE", help="holds LibriSpeech, metadata and reverb_params")
+    _add_output(librimix, "the tree's folder; an unfinished tree is completed")
+    librimix.add_argument(
+        "--table", action="append", default=[], metavar="NAME", help="only this one, such as libri2mix_dev-clean"
+    )
+    librimix.add_argument("--limit", type=_at_least(1), metavar="N", help="only the first N mixtures of each table")
+    _add_jobs(librimix)
 
     train = command("train", "train a model from a recipe, or resume its run")
     train.add_argument("recipe", type=Path, metavar="RECIPE", help="a TOML file, such as training/steered.toml")
     train.add_argument("-o", "--output", type=Path, metavar="DIR", help="the run's folder (default: runs/RECIPE_NAME)")
     train.add_argument("--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help="change a recipe's value")
+    train.add_argument("--budget", action="store_true", help="use the recipe's small form (runs/RECIPE_NAME-budget)")
 
     evaluate = command("evaluate", "score a model on labelled data")
     evaluate.add_argument(
@@ -60,11 +76,29 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(evaluate)
     _add_beamformer(evaluate)
     evaluate.add_argument("--known-count", action="store_true", help="tell the model how many people speak")
+    evaluate.add_argument("--oracle-directions", action="store_true", help="use the true directions")
+    evaluate.add_argument("--oracle-masks", action="store_true", help="use the references' masks")
+    evaluate.add_argument("--frames", action="store_true", help="also score localisation in each frame")
+    evaluate.add_argument("--intervals", action="store_true", help="print 95 %% bootstrap intervals")
+    evaluate.add_argument("--no-pesq", action="store_true", help="leave out PESQ, the slowest score")
     evaluate.add_argument("--tolerance", type=_degrees, default=5.0, metavar="DEG", help="for a hit (default: 5)")
     evaluate.add_argument("--limit", type=_at_least(1), metavar="N", help="use only the first N recordings of each set")
     evaluate.add_argument("--speech", type=Path, metavar="DIR", help="speech to play through measured responses")
     evaluate.add_argument("--microphones", type=_numbers, metavar="I,J,...", help="a part of the responses' array")
     evaluate.add_argument("--json", type=Path, metavar="FILE", help="also write every score to this file")
+
+    export = command("export", "convert a model for a device, and check the result against Keras")
+    export.add_argument("model", metavar="MODEL", help="steered, mc-cruse or a training run")
+    export.add_argument("--array", required=True, help=_ARRAY_HELP)
+    export.add_argument("--format", required=True, choices=("savedmodel", "tflite", "onnx", "numpy"))
+    _add_output(export, "the bundle's folder")
+    export.add_argument("--quantize", choices=("float16", "int8"), help="both for tflite, int8 for onnx")
+    export.add_argument(
+        "--frames", type=_at_least(1), default=1, metavar="N", help="16 ms frames per block (default: 1)"
+    )
+    export.add_argument("--slots", type=_at_least(1), default=4, metavar="N", help="masks per block (default: 4)")
+    export.add_argument("--check-audio", type=Path, metavar="FILE", help="check on this recording from the array")
+    export.add_argument("--overwrite", action="store_true", help="replace an earlier bundle in the folder")
     return parser
 
 
@@ -77,13 +111,17 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", default="steered", metavar="NAME_OR_PATH", help="steered (default) or a training run"
+        "--model", default="steered", metavar="NAME_OR_PATH", help="steered (default), mc-cruse, a run or a bundle"
     )
 
 
 def _add_beamformer(parser: argparse.ArgumentParser) -> None:
     summary = "wpd (default) also removes reverberation; mvdr is the paper's"
     parser.add_argument("--beamformer", choices=("wpd", "mvdr"), default="wpd", help=summary)
+
+
+def _add_jobs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=_at_least(1), default=os.cpu_count() or 1, metavar="N", help="processes")
 
 
 def _add_output(parser: argparse.ArgumentParser, summary: str, default: Path | None = None) -> None:

@@ -9,5 +9,5 @@ from mwslc_tf.simulation.builder import build_bank
 
 def run(options: Namespace) -> None:
     array = None if options.array is None else parse_array(options.array)
-    build_bank(options.output, options.rooms, options.seed, array, options.jobs)
+    build_bank(options.output, options.rooms, options.seed, array, options.jobs, options.style)
     print(f"{options.output} holds {len(room_paths(options.output))} rooms")

@@ -1,7 +1,8 @@
-"""Training scenes. Their tf.data pipeline is in `mwslc_tf.data.pipeline`, which imports TensorFlow."""
+"""Training scenes. `pipeline` and `coding_pipeline` hold their tf.data pipelines, and import TensorFlow."""
 
 from mwslc_tf.data.corpus import Corpus
+from mwslc_tf.data.mixtures import RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.simulation.bank import room_paths
 
-__all__ = ["Corpus", "SceneSampler", "room_paths"]
+__all__ = ["Corpus", "RoomMixtures", "SceneSampler", "room_paths"]

@@ -8,6 +8,7 @@ import tensorflow as tf
 from mwslc_tf import steering
 from mwslc_tf.data import targets
 from mwslc_tf.data.mixing import mix
+from mwslc_tf.data.numbering import example_numbers
 from mwslc_tf.data.scenes import Scene, SceneSampler
 from mwslc_tf.geometry import angular_distance
 from mwslc_tf.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TAPS
@@ -37,12 +38,19 @@ _DTYPES = {name: np.int32 if name in ("seed", "asked") else np.float32 for name 
 
 
 def scene_dataset(
-    sampler: SceneSampler, *, seconds: float, batch_size: int, seed: int, start: int = 0, scenes: int | None = None
+    sampler: SceneSampler,
+    *,
+    seconds: float,
+    batch_size: int,
+    seed: int,
+    start: int = 0,
+    scenes: int | None = None,
+    shard: tuple[int, int] = (0, 1),
 ) -> tf.data.Dataset:
     """Batches of (inputs, targets) for `build_steered`'s model; endless unless `scenes` is given.
 
-    Scene i depends on `seed` and i alone, and the first is number `start`. The scenes of a batch share their numbers
-    of microphones and of masks, so nothing is padded.
+    Scene i depends on `seed` and i alone, and the first is number `start`. `shard` (k, n) keeps the k-th of every n.
+    The scenes of a batch share their numbers of microphones and of masks, so nothing is padded.
     """
     samples = round(seconds * SAMPLE_RATE)
 
@@ -59,7 +67,7 @@ def scene_dataset(
         shape = tf.shape(inputs["speaker_steering"], out_type=tf.int64)
         return shape[1] * (MAX_SPEAKERS + 2) + shape[2]
 
-    indices = tf.data.Dataset.counter(start) if scenes is None else tf.data.Dataset.range(start, start + scenes)
+    indices = example_numbers(start, scenes, shard)
     examples = indices.map(draw_tensors).map(partial(_example, samples=samples), num_parallel_calls=tf.data.AUTOTUNE)
     return examples.group_by_window(shape_key, lambda _, window: window.batch(batch_size), batch_size).prefetch(2)
 

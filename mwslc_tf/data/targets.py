@@ -1,5 +1,7 @@
 """Training targets in TensorFlow. `mwslc_tf.coding` is the NumPy reference for the paper's equations."""
 
+from functools import reduce
+
 import tensorflow as tf
 
 from mwslc_tf.coding import MASK_FLOOR, SIGMA_DEG
@@ -19,6 +21,11 @@ def direct_shares(direct: tf.Tensor, mixture: tf.Tensor) -> tf.Tensor:
     return _share(power, power + _power(mixture[..., None] - direct))
 
 
+def speech_activity(direct: tf.Tensor) -> tf.Tensor:
+    """1 where a speaker speaks and 0 elsewhere, (frames, speakers)."""
+    return tf.cast(tf.reduce_mean(_power(direct), axis=1) > MASK_FLOOR**2, tf.float32)
+
+
 def gaussians(azimuth_deg: tf.Tensor, grid_deg: tf.Tensor) -> tf.Tensor:
     """Each speaker's spatial likelihood curve, (speakers, directions)."""
     distance = (azimuth_deg[:, None] - grid_deg + 180.0) % 360.0 - 180.0
@@ -31,6 +38,12 @@ def weighted_coding(weights: tf.Tensor, curves: tf.Tensor) -> tf.Tensor:
     With ratio masks as the weights this is MW-SLC, (frames, bins, directions).
     """
     return tf.maximum(tf.reduce_max(weights[..., None] * curves, axis=-2), 0.0)
+
+
+def weighted_coding_of_few(weights: tf.Tensor, curves: tf.Tensor) -> tf.Tensor:
+    """`weighted_coding` for a speaker count that the graph knows, without its largest tensor."""
+    pairs = zip(tf.unstack(weights, axis=-1), tf.unstack(curves), strict=True)
+    return reduce(tf.maximum, (tf.tensordot(weight, curve, 0) for weight, curve in pairs))
 
 
 def averaged_coding(masks: tf.Tensor, curves: tf.Tensor) -> tf.Tensor:

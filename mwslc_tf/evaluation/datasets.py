@@ -27,6 +27,6 @@ def open_sets(root: Path, speech: Path | None = None, microphones: Sequence[int]
     if not sets:
         raise InputError(
             f"found nothing to evaluate in {root}; give a folder with recordings.json, "
-            "with responses.json, or with MC-LibriMix's metadata, reverb_params and LibriSpeech"
+            "with responses.json, with MC-LibriMix's metadata, reverb_params and LibriSpeech, or with its mixtures"
         )
     return sets

@@ -1,90 +1,126 @@
-"""Run the product on labelled cases, and sum up."""
+"""Run the product on labelled cases, with the truth in place of some of its stages if asked."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from tqdm import tqdm
 
-from mwslc_tf.audio import microphone_signals
+from mwslc_tf.audio import microphone_signals, resample
+from mwslc_tf.backend.estimator import LikelihoodMap, Masks
+from mwslc_tf.bundles.bundle import Bundle
+from mwslc_tf.coding import ratio_masks, speech_activity
+from mwslc_tf.errors import InputError
 from mwslc_tf.evaluation.cases import Case
-from mwslc_tf.evaluation.localisation import matched_errors, tally
+from mwslc_tf.evaluation.frames import frame_errors, frame_tallies
+from mwslc_tf.evaluation.localisation import TOLERANCE_DEG, matched_errors, tally
 from mwslc_tf.evaluation.separation import assign_tracks, quality
-from mwslc_tf.separator import Separator
+from mwslc_tf.geometry import angular_distance
+from mwslc_tf.parallel import threads_from_blas
+from mwslc_tf.runtime.model import TrainedModel
+from mwslc_tf.stages import Recording
+from mwslc_tf.stft import SAMPLE_RATE, stft
 
-_COLUMNS = {
-    "recordings": ("Recordings", "d"),
-    "mae_deg": ("MAE, deg", ".2f"),
-    "precision_percent": ("Precision, %", ".1f"),
-    "recall_percent": ("Recall, %", ".1f"),
-    "right_count_percent": ("Right count, %", ".1f"),
-    "input_si_sdr_db": ("Input SI-SDR, dB", ".2f"),
-    "si_sdr_gain_db": ("SI-SDR gain, dB", ".2f"),
-    "input_estoi": ("Input ESTOI", ".1f"),
-    "estoi": ("ESTOI", ".1f"),
-    "input_pesq": ("Input PESQ", ".2f"),
-    "pesq": ("PESQ", ".2f"),
-}
+_logger = logging.getLogger(__name__)
 
 
-def score_case(case: Case, separator: Separator, tolerance_deg: float, known_count: bool = False) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Conditions:
+    """How a model is run and scored. docs/evaluation.md describes each."""
+
+    beamformer: str = "wpd"
+    known_count: bool = False
+    tolerance_deg: float = TOLERANCE_DEG
+    oracle_directions: bool = False
+    oracle_masks: bool = False
+    frames: bool = False
+    estoi: bool = True
+    pesq: bool = True
+
+
+def score_set(
+    name: str, cases: Sequence[Callable[[], Case]], model: TrainedModel | Bundle, conditions: Conditions
+) -> list[dict[str, Any]]:
+    """Each recording's results. One that cannot be read is skipped with a warning, unless none can be."""
+    results, problems = [], []
+    for load_case in tqdm(cases, name, unit="recording", disable=None):
+        try:
+            case = load_case()
+        except InputError as error:
+            problems.append(error)
+            continue
+        try:
+            results.append(score_case(case, model, conditions))
+        except InputError as error:
+            raise InputError(f"{case.name}: {error}") from error
+    if problems and not results:
+        raise problems[0]
+    for problem in problems:
+        _logger.warning("%s lacks a recording: %s", name, problem)
+    return results
+
+
+@threads_from_blas()
+def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions) -> dict[str, Any]:
     """One recording's results. `errors_deg` always comes from a search that is told the speaker count."""
-    count = len(case.azimuth_deg)
-    given = count if known_count and count else None
+    if case.references is None and (conditions.oracle_masks or conditions.oracle_directions or conditions.frames):
+        raise InputError("oracles and frame scores need each speaker's clean reference; add references to the data")
+    recording = Recording.from_audio(case.audio, case.sample_rate, case.array)
+    result: dict[str, Any] = {"name": case.name, "true_deg": case.azimuth_deg.tolist(), "speakers": []}
+    azimuth_deg, elevation_deg = case.azimuth_deg, np.zeros_like(case.azimuth_deg)
+    if not conditions.oracle_directions:
+        heard, count = model.estimator(case.array).likelihoods(recording.spectrum), len(case.azimuth_deg)
+        told = recording.speakers(heard, model.thresholds, count or None)
+        found, elevation_deg = told if conditions.known_count else recording.speakers(heard, model.thresholds, None)
+        azimuth_deg = np.array([place.azimuth_deg for place in found])
+        result |= {
+            "found_deg": azimuth_deg.tolist(),
+            "errors_deg": matched_errors([place.azimuth_deg for place in told[0]], case.azimuth_deg).tolist(),
+            **asdict(tally(azimuth_deg, case.azimuth_deg, conditions.tolerance_deg)),
+        }
+        if conditions.frames:
+            threshold = model.thresholds.frame_peak or model.thresholds.peak
+            result["frames"] = _frame_scores(case, heard, threshold, conditions.tolerance_deg)
+    if case.references is None or not (model.has_masks or conditions.oracle_masks):
+        return result
     tracks = []
-    if case.references is None:
-        found_deg = [place.azimuth_deg for place in separator.locate(case.audio, case.sample_rate, speakers=given)]
-    else:
-        speakers = separator.separate(case.audio, case.sample_rate, speakers=given).speakers
-        found_deg, tracks = [speaker.azimuth_deg for speaker in speakers], [speaker.audio for speaker in speakers]
-    best_deg = found_deg
-    if count and len(found_deg) != count:
-        best_deg = [place.azimuth_deg for place in separator.locate(case.audio, case.sample_rate, speakers=count)]
-    scores = []
-    if case.references is not None:
-        mixture = microphone_signals(case.audio, case.array)[:, 0]
-        for track, reference in zip(assign_tracks(tracks, case.references, mixture), case.references.T, strict=True):
-            before, after = (quality(signal, reference, case.sample_rate) for signal in (mixture, track))
-            scores.append({"input": before, "output": after})
-    return {
-        "name": case.name,
-        "true_deg": case.azimuth_deg.tolist(),
-        "found_deg": found_deg,
-        "errors_deg": matched_errors(best_deg, case.azimuth_deg).tolist(),
-        **asdict(tally(found_deg, case.azimuth_deg, tolerance_deg)),
-        "speakers": scores,
-    }
+    if len(azimuth_deg):
+        if conditions.oracle_masks:
+            masks = _oracle_masks(case, recording, azimuth_deg)
+        else:
+            masks = model.estimator(case.array).masks(recording.spectrum, azimuth_deg, elevation_deg)
+        tracks = recording.tracks(conditions.beamformer, masks, azimuth_deg, elevation_deg)
+    mixture = microphone_signals(case.audio, case.array)[:, 0]
+    for track, reference in zip(assign_tracks(tracks, case.references, mixture), case.references.T, strict=True):
+        before, after = (
+            quality(signal, reference, case.sample_rate, conditions.estoi, conditions.pesq)
+            for signal in (mixture, track)
+        )
+        result["speakers"].append({"input": before, "output": after})
+    return result
 
 
-def summarise(results: Sequence[dict[str, Any]]) -> dict[str, float | None]:
-    """A set's scores: means over speakers, and over recordings for the count. None where a score does not apply."""
-    hits, found, present = (sum(result[key] for result in results) for key in ("hits", "found", "present"))
-    speakers = [speaker for result in results for speaker in result["speakers"]]
-    summary = {
-        "recordings": len(results),
-        "mae_deg": _mean(error for result in results for error in result["errors_deg"]),
-        "precision_percent": 100 * hits / found if found else None,
-        "recall_percent": 100 * hits / present if present else None,
-        "right_count_percent": _mean(100 * (result["found"] == result["present"]) for result in results),
-        "si_sdr_gain_db": _mean(one["output"]["si_sdr_db"] - one["input"]["si_sdr_db"] for one in speakers),
-    }
-    for measure in ("si_sdr_db", "estoi", "pesq"):
-        summary[f"input_{measure}"] = _mean(speaker["input"][measure] for speaker in speakers)
-        summary[measure] = _mean(speaker["output"][measure] for speaker in speakers)
-    return summary
+def _direct_spectra(case: Case) -> np.ndarray:
+    """(frames, bins, speakers), at the files' own level, to which the masks' floor refers."""
+    assert case.references is not None
+    return stft(resample(case.references, case.sample_rate, SAMPLE_RATE))
 
 
-def format_table(summaries: dict[str, dict[str, float | None]]) -> str:
-    """A plain-text table with a column per set, and a row per score that any of them has."""
-    rows = [["", *summaries]]
-    for key, (title, style) in _COLUMNS.items():
-        values = [summary[key] for summary in summaries.values()]
-        if any(value is not None for value in values):
-            rows.append([title, *("-" if value is None else format(value, style) for value in values)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
+def _oracle_masks(case: Case, recording: Recording, azimuth_deg: np.ndarray) -> Masks:
+    """The true masks of the speakers nearest to these directions, one to one. A surplus direction gets zeros."""
+    direct = _direct_spectra(case)
+    ratio = ratio_masks(direct)
+    power, rest = np.abs(direct) ** 2, np.abs(recording.scale * recording.spectrum[..., :1] - direct) ** 2
+    share = np.divide(power, power + rest, out=np.zeros_like(power), where=ratio > 0)
+    assignment = np.zeros((len(case.azimuth_deg), len(azimuth_deg)), np.float32)
+    assignment[linear_sum_assignment(angular_distance(case.azimuth_deg[:, None], azimuth_deg))] = 1
+    return Masks(ratio @ assignment, share @ assignment)
 
 
-def _mean(values: Iterable[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return float(np.mean(known)) if known else None
+def _frame_scores(case: Case, heard: LikelihoodMap, threshold: float, tolerance_deg: float) -> dict[str, float]:
+    frames = (heard.likelihood, case.array.azimuth_grid(), case.azimuth_deg, speech_activity(_direct_spectra(case)))
+    counts = frame_tallies(*frames, [threshold], tolerance_deg)[threshold]
+    return {**asdict(counts), "total_error_deg": float(frame_errors(*frames).sum())}

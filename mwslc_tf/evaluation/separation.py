@@ -32,15 +32,19 @@ def assign_tracks(tracks: list[np.ndarray], references: np.ndarray, mixture: np.
     return [candidates[index] for index in linear_sum_assignment(scores, maximize=True)[1]]
 
 
-def quality(estimate: np.ndarray, reference: np.ndarray, sample_rate: int) -> dict[str, float | None]:
+def quality(
+    estimate: np.ndarray, reference: np.ndarray, sample_rate: int, with_estoi: bool = True, with_pesq: bool = True
+) -> dict[str, float | None]:
     """SI-SDR in dB, ESTOI in percent and wide-band PESQ. A measure that finds too little speech is None."""
     scores: dict[str, float | None] = {"si_sdr_db": si_sdr(estimate, reference), "estoi": None, "pesq": None}
     estimate, reference = (resample(signal, sample_rate, SAMPLE_RATE) for signal in (estimate, reference))
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)  # pystoi's way to say that it has no result
         try:
-            scores["estoi"] = 100 * float(stoi(reference, estimate, SAMPLE_RATE, extended=True))
-            scores["pesq"] = float(pesq.pesq(SAMPLE_RATE, reference, estimate, "wb"))
+            if with_estoi:
+                scores["estoi"] = 100 * float(stoi(reference, estimate, SAMPLE_RATE, extended=True))
+            if with_pesq:
+                scores["pesq"] = float(pesq.pesq(SAMPLE_RATE, reference, estimate, "wb"))
         except (RuntimeWarning, pesq.PesqError, ValueError):
             _logger.warning("a track has too little speech for ESTOI or PESQ, and is left out of their means")
     return scores

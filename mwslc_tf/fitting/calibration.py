@@ -1,6 +1,7 @@
 """Detection thresholds from an exhaustive F1 search on validation scenes."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -12,24 +13,37 @@ from mwslc_tf.backend.detection import drop_strays, find_clusters
 from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.segments import activity, speech_segments
 from mwslc_tf.backend.thresholds import Thresholds
+from mwslc_tf.coding import speech_activity
 from mwslc_tf.data.mixing import mix
+from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.scenes import SceneSampler
+from mwslc_tf.evaluation.frames import frame_tallies
 from mwslc_tf.evaluation.localisation import Tally, tally
 from mwslc_tf.runtime.model import TrainedModel
-from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE
+from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE, stft
 
 PEAK_CHOICES = (0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3)
 SUPPORT_CHOICES_S = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
 SHARE_CHOICES = (0.0, 0.01, 0.02, 0.04, 0.06, 0.09, 0.13, 0.2)
 ACTIVITY_CHOICES = (0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.27, 0.35)
+# The paper's codings peak anywhere from 0.01 to 1, so their choices span it all.
+WIDE_CHOICES = (0.005, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.55, 0.7, 0.85)
+FRAME_PEAK_CHOICES = tuple(np.geomspace(0.001, 0.95, 72).round(5).tolist())
 _SPEECH_RANGE_DB = 35  # a frame further below a speaker's loudest is a pause
 _SCENE_SECONDS = (1.5, 3, 4, 6, 8, 12)  # stray peaks have more chances in a long scene, and speakers fewer in a short
 
 
 class ThresholdSearch:
-    """Scores every combination of the choices above, one scene at a time."""
+    """Scores every combination of its choices, one scene at a time."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self,
+        peaks: Sequence[float] = PEAK_CHOICES,
+        supports_s: Sequence[float] = SUPPORT_CHOICES_S,
+        activities: Sequence[float] = ACTIVITY_CHOICES,
+    ) -> None:
+        self._peaks, self._supports_s, self._activities = peaks, supports_s, activities
+        self._peak_tallies: dict[float, Tally] = defaultdict(Tally)
         self._tallies: dict[Thresholds, Tally] = defaultdict(Tally)
         self._frame_tallies: dict[float, Tally] = defaultdict(Tally)
 
@@ -37,25 +51,28 @@ class ThresholdSearch:
         """Count one scene's hits: speakers within 5 degrees, and frames against `speaking` (frames, speakers)."""
         for azimuth_deg, frames in zip(true_deg, speaking.T, strict=True):
             truth, strength = _in_segments(frames), activity(heard.likelihood, grid_deg, azimuth_deg)
-            for threshold in ACTIVITY_CHOICES:
+            for threshold in self._activities:
                 found = _in_segments(strength > threshold)
                 self._frame_tallies[threshold] += Tally(int((found & truth).sum()), int(found.sum()), int(truth.sum()))
-        for peak in PEAK_CHOICES:
+        for peak, counts in frame_tallies(heard.likelihood, grid_deg, true_deg, speaking, FRAME_PEAK_CHOICES).items():
+            self._peak_tallies[peak] += counts
+        for peak in self._peaks:
             clusters = find_clusters(heard, grid_deg, peak)
             azimuths = [cluster.azimuth_deg for cluster in clusters]
             by_count = [tally(azimuths[:count], true_deg) for count in range(len(clusters) + 1)]
-            for rule in product(SUPPORT_CHOICES_S, SHARE_CHOICES):
+            for rule in product(self._supports_s, SHARE_CHOICES):
                 thresholds = Thresholds(peak, *rule)
                 self._tallies[thresholds] += by_count[len(drop_strays(clusters, thresholds))]
 
     def best(self) -> tuple[Thresholds, float]:
         """The best thresholds and their F1. Each is judged with its neighbours, to pick a plateau and not a fluke."""
         choices = list(self._tallies)
-        shape = (len(PEAK_CHOICES), len(SUPPORT_CHOICES_S), len(SHARE_CHOICES))
+        shape = (len(self._peaks), len(self._supports_s), len(SHARE_CHOICES))
         scores = np.reshape([self._tallies[choice].f1 for choice in choices], shape)
         winner = choices[int((scores + uniform_filter(scores, 3, mode="nearest")).argmax())]
-        best_activity = max(ACTIVITY_CHOICES, key=lambda threshold: self._frame_tallies[threshold].f1)
-        return replace(winner, activity=best_activity), self._tallies[winner].f1
+        best_activity = max(self._activities, key=lambda threshold: self._frame_tallies[threshold].f1)
+        frame_peak = max(FRAME_PEAK_CHOICES, key=lambda threshold: self._peak_tallies[threshold].f1)
+        return replace(winner, activity=best_activity, frame_peak=frame_peak), self._tallies[winner].f1
 
 
 def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int) -> tuple[Thresholds, float]:
@@ -69,6 +86,20 @@ def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int
         speaking = energy > energy.max(axis=0) * 10 ** (-_SPEECH_RANGE_DB / 10)
         heard = model.estimator(scene.array).likelihoods(spectra["mixture"].numpy())
         search.add(heard, scene.array.azimuth_grid(), scene.azimuth_deg, speaking)
+    return search.best()
+
+
+def calibrate_on_mixtures(
+    model: TrainedModel, sources: Sequence[MixtureSource], mixtures: int, seed: int
+) -> tuple[Thresholds, float]:
+    """Like `calibrate`, for one of the paper's networks, on mixtures of 3 to 6 seconds from each source in turn."""
+    search = ThresholdSearch(WIDE_CHOICES, WIDE_CHOICES, WIDE_CHOICES)
+    estimator, grid_deg = model.estimator(sources[0].array), sources[0].array.azimuth_grid()
+    for index in tqdm(range(mixtures), "calibrating", unit="mixture", disable=None):
+        turn, source = divmod(index, len(sources))
+        mixture = sources[source].draw(seed, index, (3 + turn % 4) * SAMPLE_RATE)
+        speaking = speech_activity(stft(mixture.references))
+        search.add(estimator.likelihoods(stft(mixture.audio)), grid_deg, mixture.azimuth_deg, speaking)
     return search.best()
 
 

@@ -6,34 +6,37 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 from mwslc_tf.errors import InputError
-from mwslc_tf.fitting.recipe import TrainingSettings
+from mwslc_tf.fitting.cluster import Cluster
 from mwslc_tf.fitting.run import Run
+from mwslc_tf.fitting.settings import TrainingSettings
 from mwslc_tf.storage import replacing
 
 
 def learning_rate(settings: TrainingSettings, steps: int, minutes: float) -> float:
-    """Warm up, hold, and fall linearly to 1 % at whichever comes first: the last epoch or the time budget."""
-    progress = max(steps / (settings.epochs * settings.steps_per_epoch), minutes / settings.minutes)
+    """The rate with its three factors: a warm-up, the paper's drop every few epochs, and a linear fall.
+
+    The fall reaches 1 % at whichever comes first: the last epoch or the time budget.
+    """
+    progress = max(steps / (settings.epochs * settings.steps_per_epoch), minutes / (settings.minutes or math.inf))
+    drops = steps // (settings.decay_epochs * settings.steps_per_epoch)
     warmup = min(1.0, (steps + 1) / (settings.warmup_steps + 1))
     decay = min(1.0, max(0.01, (1 - progress) / settings.decay_share)) if settings.decay_share else 1.0
-    return settings.learning_rate * warmup * decay
+    return settings.learning_rate * warmup * settings.decay_factor**drops * decay
 
 
 class RunKeeper(keras.callbacks.Callback):
     """Unlike Keras' own callbacks, it carries its clock and its patience across a restart."""
 
-    def __init__(self, run: Run, on_best: Callable[[], object]) -> None:
+    def __init__(self, run: Run, on_best: Callable[[], object], cluster: Cluster | None = None) -> None:
         super().__init__()
         self.run, self.on_best = run, on_best
-        self.steps = run.steps
-        self._origin = time.monotonic() - 60 * run.minutes
-
-    @property
-    def minutes(self) -> float:
-        """Training time, with that before a restart."""
-        return (time.monotonic() - self._origin) / 60
+        self.steps, self.minutes = run.steps, run.minutes
+        self._cluster = cluster or Cluster(tf.distribute.get_strategy())
+        self._clock = time.process_time if run.recipe.training.clock == "processor" else time.monotonic
+        self._origin = self._clock() - 60 * run.minutes
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         self.model.optimizer.learning_rate = learning_rate(self.run.recipe.training, self.steps, self.minutes)
@@ -42,16 +45,18 @@ class RunKeeper(keras.callbacks.Callback):
         self.steps += 1
         if not math.isfinite(logs["loss"]):
             raise InputError(f"the loss is not finite at step {self.steps}; lower training.learning_rate")
-        if self.minutes >= self.run.recipe.training.minutes:
+        self.minutes = self._cluster.chief_value((self._clock() - self._origin) / 60)
+        if 0 < self.run.recipe.training.minutes <= self.minutes:
             self.model.stop_training = True
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        with replacing(self.run.checkpoint(epoch + 1)) as temporary:
-            self.model.save_weights(temporary)
         row = {"epoch": epoch + 1, "steps": self.steps, "minutes": self.minutes}
-        rate = {"learning_rate": float(self.model.optimizer.learning_rate)}
+        rate = {"learning_rate": float(self.model.optimizer.learning_rate.numpy())}
         self.run.history.append({**row, **rate, **{name: float(value) for name, value in logs.items()}})
-        self.run.save()
-        if self.run.best_epoch == epoch + 1:
-            self.on_best()
+        if self._cluster.is_chief:
+            with replacing(self.run.checkpoint(epoch + 1)) as temporary:
+                self.model.save_weights(temporary)
+            self.run.save()
+            if self.run.best_epoch == epoch + 1:
+                self.on_best()
         self.model.stop_training = self.run.stop_reason() is not None

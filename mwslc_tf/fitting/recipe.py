@@ -4,73 +4,49 @@ import difflib
 import math
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from mwslc_tf.coding import CODINGS, LOSSES
 from mwslc_tf.errors import InputError
+from mwslc_tf.fitting.settings import (
+    PAPER_DEFAULTS,
+    PAPER_KEYS,
+    STEERED_KEYS,
+    DataSettings,
+    ModelSettings,
+    Recipe,
+    TrainingSettings,
+)
+from mwslc_tf.runtime.model import PAPER_NETWORKS
+from mwslc_tf.simulation.bank import MAX_SPEAKERS
 from mwslc_tf.storage import check_version
 
 RECIPE_VERSION = 1
-_CHOICES = {"model.network": ("steered",), "training.optimizer": ("muon", "adam")}
-_MAY_BE_ZERO = ("training.seed", "training.weight_decay", "training.warmup_steps", "training.decay_share")
-
-
-@dataclass(frozen=True)
-class ModelSettings:
-    """The `[model]` table."""
-
-    network: str = "steered"
-    bin_channels: int = 16
-    direction_channels: int = 32
-    mask_channels: int = 32
-
-
-@dataclass(frozen=True)
-class DataSettings:
-    """The `[data]` table. Paths are relative to the working directory."""
-
-    speech: str
-    valid_speech: str
-    rooms: str
-    valid_rooms: str
-    noise: str = ""
-    seconds: float = 4.0
-    valid_scenes: int = 96
-    calibration_scenes: int = 400
-
-
-@dataclass(frozen=True)
-class TrainingSettings:
-    """The `[training]` table."""
-
-    seed: int = 0
-    batch_size: int = 2
-    optimizer: str = "muon"
-    learning_rate: float = 0.003
-    weight_decay: float = 0.02
-    warmup_steps: int = 100
-    decay_share: float = 0.7
-    steps_per_epoch: int = 500
-    epochs: int = 1000
-    minutes: float = 60.0
-    patience: int = 15
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """docs/training.md describes each key."""
-
-    model: ModelSettings
-    data: DataSettings
-    training: TrainingSettings
-
-
+_CHOICES = {
+    "model.network": ("steered", *PAPER_NETWORKS),
+    "model.coding": CODINGS,
+    "training.optimizer": ("muon", "adam"),
+    "training.loss": LOSSES,
+    "training.clock": ("wall", "processor"),
+    "training.devices": ("one", "mirrored"),
+    "training.precision": ("float32", "bfloat16"),
+}
+_MAY_BE_ZERO = (
+    "data.calibration_speakers",
+    "training.seed",
+    "training.weight_decay",
+    "training.warmup_steps",
+    "training.decay_share",
+    "training.minutes",
+)
 _TABLES: dict[str, Any] = {"model": ModelSettings, "data": DataSettings, "training": TrainingSettings}
+_TYPES = {f"{name}.{field.name}": field.type for name, table in _TABLES.items() for field in fields(table)}
 
 
-def load_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
-    """Read a recipe, with changes written as "table.key=value"."""
+def load_recipe(path: Path, overrides: Sequence[str] = (), budget: bool = False) -> Recipe:
+    """Read a recipe, with its `[budget]` tables on top if asked, and then changes written as "table.key=value"."""
     try:
         content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -78,31 +54,67 @@ def load_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
     except ValueError as error:
         raise InputError(f"the recipe {path} is not valid TOML ({error}); mend it") from error
     check_version(content.pop("version", 1), RECIPE_VERSION, path)
-    for name, table in content.items():
-        _check_known(name, _TABLES, "table")
-        if not isinstance(table, dict):
-            raise InputError(f"the recipe's {name!r} is not a table; put its keys below a line [{name}]")
-    types = {f"{name}.{field.name}": field.type for name, table in _TABLES.items() for field in fields(table)}
-    values = {f"{name}.{key}": value for name, table in content.items() for key, value in table.items()}
+    smaller = _checked_values(_table("budget", content.pop("budget", {})))
+    if budget and not smaller:
+        raise InputError(f"the recipe {path} has no [budget] tables; leave out --budget")
+    values = _checked_values(content) | (smaller if budget else {})
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"cannot read the change {override!r}; write TABLE.KEY=VALUE, as in training.minutes=30")
-        values[key] = text if types.get(key) is str else _number(text)
+        values[key] = text if _TYPES.get(key) is str else _number(text)
+        _check_value(key, values[key])
+    network = values.get("model.network", "steered")
+    for key in PAPER_KEYS if network == "steered" else STEERED_KEYS:
+        if key in values:
+            raise InputError(f"the recipe's {key} does not apply to the network {network!r}; remove it")
+    values = values if network == "steered" else PAPER_DEFAULTS | values
+    recipe = Recipe(**{name: _settings(name, values) for name in _TABLES})
+    _check_data(recipe.data)
+    _check_objective(recipe)
+    return recipe
+
+
+def _table(name: str, content: Any) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise InputError(f"the recipe's {name!r} is not a table; put its keys below a line [{name}]")
+    return content
+
+
+def _checked_values(tables: Mapping[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, table in tables.items():
+        _check_known(name, _TABLES, "table")
+        values |= {f"{name}.{key}": value for key, value in _table(name, table).items()}
     for key, value in values.items():
-        _check_known(key, types, "key")
-        _check_value(key, value, types[key])
-    return Recipe(**{name: _settings(name, values) for name in _TABLES})
+        _check_value(key, value)
+    return values
+
+
+def _check_data(data: DataSettings) -> None:
+    for prefix in ("", "valid_"):
+        has_tree = bool(getattr(data, f"{prefix}mixtures"))
+        for key in (f"{prefix}speech", f"{prefix}rooms"):
+            if not has_tree and not getattr(data, key):
+                raise InputError(f"the recipe lacks data.{key}; add it below [data]")
+            if has_tree and getattr(data, key):
+                raise InputError(f'the recipe has both data.{prefix}mixtures and data.{key}; set one of them to ""')
+    if max(data.speakers, data.calibration_speakers) > MAX_SPEAKERS:
+        raise InputError(f"the recipe asks for more speakers than a room holds; give at most {MAX_SPEAKERS}")
+    if data.valid_mixtures and data.calibration_speakers:
+        raise InputError("data.valid_mixtures has a fixed number of speakers; remove data.calibration_speakers")
+
+
+def _check_objective(recipe: Recipe) -> None:
+    network, coding = recipe.model.network, recipe.model.coding
+    if coding.startswith("mw-") == (network == "cnn-lstm"):
+        fitting = "sbc or slc" if network == "cnn-lstm" else "mw-sbc or mw-slc"
+        raise InputError(f"the network {network!r} cannot learn the coding {coding!r}; set model.coding to {fitting}")
 
 
 def _settings(table: str, values: Mapping[str, Any]) -> Any:
-    chosen = {}
-    for field in fields(_TABLES[table]):
-        if f"{table}.{field.name}" in values:
-            chosen[field.name] = values[f"{table}.{field.name}"]
-        elif field.default is MISSING:
-            raise InputError(f"the recipe lacks {table}.{field.name}; add it below [{table}]")
-    return _TABLES[table](**chosen)
+    prefix = f"{table}."
+    return _TABLES[table](**{key.removeprefix(prefix): values[key] for key in values if key.startswith(prefix)})
 
 
 def _number(text: str) -> int | float | str:
@@ -120,7 +132,9 @@ def _check_known(name: str, known: Iterable[str], what: str) -> None:
         raise InputError(f"the recipe has an unknown {what} {name!r}; did you mean {nearest!r}?")
 
 
-def _check_value(key: str, value: Any, kind: Any) -> None:
+def _check_value(key: str, value: Any) -> None:
+    _check_known(key, _TYPES, "key")
+    kind = _TYPES[key]
     if kind is str:
         wanted = " or ".join(_CHOICES.get(key, ["text in quotes"]))
         fits = isinstance(value, str) and value in _CHOICES.get(key, [value])

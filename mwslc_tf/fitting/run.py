@@ -5,12 +5,19 @@ from dataclasses import asdict
 from pathlib import Path
 
 from mwslc_tf.errors import InputError
-from mwslc_tf.fitting.recipe import Recipe
+from mwslc_tf.fitting.settings import Recipe
 from mwslc_tf.runtime.model import RUN_MODEL_FOLDER
 from mwslc_tf.storage import read_document, replacing, write_document
 
 RUN_VERSION = 1
-_CHANGEABLE = ("training.minutes", "training.epochs", "training.patience", "data.calibration_scenes")
+_CHANGEABLE = (
+    "training.minutes",
+    "training.epochs",
+    "training.patience",
+    "training.devices",
+    "data.calibration_scenes",
+    "data.calibration_speakers",
+)
 
 
 class Run:
@@ -47,7 +54,7 @@ class Run:
     def stop_reason(self) -> str | None:
         """Why the run is over, or None if it is not."""
         settings = self.recipe.training
-        if self.minutes >= settings.minutes:
+        if 0 < settings.minutes <= self.minutes:
             return "the time budget is spent"
         if len(self.history) >= settings.epochs:
             return "the last epoch is done"

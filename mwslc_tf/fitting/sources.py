@@ -2,12 +2,42 @@
 
 from pathlib import Path
 
+from mwslc_tf.array_spec import array_text
 from mwslc_tf.data.corpus import Corpus, audio_files
+from mwslc_tf.data.mixtures import MixtureSource, RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
-from mwslc_tf.fitting.recipe import DataSettings
+from mwslc_tf.errors import InputError
+from mwslc_tf.fitting.settings import DataSettings, Recipe
+from mwslc_tf.librimix.tree import LibriMixSplit
 from mwslc_tf.simulation.bank import room_paths
 
 _VALID_NOISE_STRIDE = 8
+
+
+def open_sources(recipe: Recipe) -> tuple[SceneSampler, SceneSampler] | tuple[MixtureSource, MixtureSource]:
+    """What the recipe's network trains on, and what it is validated on."""
+    data = recipe.data
+    if recipe.model.network == "steered":
+        return open_samplers(data)
+    training = _open_mixtures(data.mixtures, data.rooms, data.speech, data.speakers)
+    validation = _open_mixtures(data.valid_mixtures, data.valid_rooms, data.valid_speech, data.speakers)
+    if not training.array.has_layout_of(validation.array):
+        raise InputError(
+            f"the training data has the array {array_text(training.array)} and the validation data "
+            f"{array_text(validation.array)}; make both with one array"
+        )
+    return training, validation
+
+
+def calibration_mixtures(data: DataSettings, validation: MixtureSource) -> list[MixtureSource]:
+    """The validation mixtures, or their rooms and speech with each count up to `data.calibration_speakers`."""
+    if not (data.calibration_speakers and isinstance(validation, RoomMixtures)):
+        return [validation]
+    return [RoomMixtures(validation.rooms, validation.speech, count + 1) for count in range(data.calibration_speakers)]
+
+
+def _open_mixtures(tree: str, rooms: str, speech: str, speakers: int) -> MixtureSource:
+    return LibriMixSplit(tree) if tree else RoomMixtures(room_paths(Path(rooms)), Corpus(Path(speech)), speakers)
 
 
 def open_samplers(data: DataSettings) -> tuple[SceneSampler, SceneSampler]:

@@ -1,9 +1,12 @@
-"""The steered network's losses."""
+"""The networks' losses."""
 
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
+from mwslc_tf.coding import LOSSES
+from mwslc_tf.errors import check_choice
 from mwslc_tf.networks.temporal_layers import register
 
 
@@ -18,6 +21,21 @@ def soft_cross_entropy(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
 def weighted_absolute_error(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
     """The absolute error per example, for a target whose last axis holds (value, weight)."""
     return _per_example(target[..., 1:] * tf.abs(target[..., :1] - estimate))
+
+
+@register
+def direction_squared_error(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
+    """The mean squared error of each direction, (batch, directions), for codings (batch, frames, bins, directions)."""
+    return tf.reduce_mean(tf.math.squared_difference(estimate, target), axis=[1, 2])
+
+
+def coding_loss(name: str = "mse") -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor]:
+    """The `loss` argument of `Model.compile` that goes with `coding_dataset(..., loss=name)`.
+
+    The variants of the squared error differ in the direction weights that the data set brings.
+    """
+    check_choice("loss", name, LOSSES)
+    return soft_cross_entropy if name == "bce" else direction_squared_error
 
 
 def steered_losses() -> dict[str, Any]:

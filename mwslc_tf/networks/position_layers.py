@@ -127,3 +127,60 @@ class BroadcastAdd(keras.layers.Layer):
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         return tuple(input_shape[0])
+
+
+@register
+class Binwise(keras.layers.Layer):
+    """A ReLU layer on the channels of (batch, frames, bins, channels), with weights of its own for each bin."""
+
+    def __init__(self, units: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.units = units
+
+    def build(self, input_shape: Any) -> None:
+        bins, channels = input_shape[-2:]
+
+        def same_for_all_bins(shape: tuple[int, ...], dtype: Any = None) -> tf.Tensor:
+            return tf.tile(keras.initializers.HeUniform()(shape[1:], dtype)[None], [bins, 1, 1])
+
+        self.kernel = self.add_weight((bins, channels, self.units), same_for_all_bins, name="kernel")
+        self.bias = self.add_weight((bins * self.units,), "zeros", name="bias")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        bins, channels = x.shape[-2:]
+        y = tf.transpose(tf.transpose(tf.reshape(x, [-1, bins, channels]), [1, 0, 2]) @ self.kernel, [1, 0, 2])
+        y = tf.nn.relu(tf.nn.bias_add(tf.reshape(y, [-1, bins * self.units]), self.bias))
+        return tf.reshape(y, [tf.shape(x)[0], tf.shape(x)[1], bins, self.units])
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape[:-1], self.units)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "units": self.units}
+
+
+@register
+class MicrophoneConv(keras.layers.Layer):
+    """A ReLU convolution over pairs of neighbouring microphones, whose features lie side by side in the channels."""
+
+    def __init__(self, filters: int, microphones: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.filters, self.microphones = filters, microphones
+
+    def build(self, input_shape: Any) -> None:
+        rows = 2 * input_shape[-1] // self.microphones
+        self.kernel = self.add_weight((rows, self.filters), "he_uniform", name="kernel")
+        self.bias = self.add_weight((self.filters,), "zeros", name="bias")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        channels, pairs = x.shape[-1] // self.microphones, self.microphones - 1
+        # One product with a banded matrix is several times as fast as conv2d along so short an axis.
+        shifted = [tf.pad(self.kernel, [[i * channels, (pairs - 1 - i) * channels], [0, 0]]) for i in range(pairs)]
+        y = tf.nn.bias_add(tf.reshape(x, [-1, x.shape[-1]]) @ tf.concat(shifted, 1), tf.tile(self.bias, [pairs]))
+        return tf.reshape(tf.nn.relu(y), [tf.shape(x)[0], tf.shape(x)[1], x.shape[2], pairs * self.filters])
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape[:-1], (self.microphones - 1) * self.filters)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "filters": self.filters, "microphones": self.microphones}

@@ -123,15 +123,17 @@ class SpeakerFeatures(keras.layers.Layer):
     """How each asked direction fares against the best direction and against the other asked ones.
 
     Takes [match (batch, frames, bins, speakers), summary (batch, frames, bins / 2, 4)]. Returns
-    (batch, speakers, frames, bins / 2, 10): five features for each bin of a pair.
+    (batch, speakers, frames, bins / 2, 10): five features for each bin of a pair. Where `used`
+    (speakers, 1, 1) is given, a direction at 0 is no rival to the others.
     """
 
-    def call(self, inputs: list[tf.Tensor]) -> tf.Tensor:
+    def call(self, inputs: list[tf.Tensor], used: tf.Tensor | None = None) -> tf.Tensor:
         match, summary = inputs
         match = tf.transpose(match, [0, 3, 1, 2])
         best, mean = (tf.repeat(summary[..., index], 2, axis=-1)[:, None] for index in (0, 1))
         lead = best - mean + 0.01
-        behind = (match - tf.reduce_max(match, axis=1, keepdims=True)) / lead
+        rivals = match if used is None else match + 3 * (used - 1)  # a match lies between -1 and 1
+        behind = (rivals - tf.reduce_max(rivals, axis=1, keepdims=True)) / lead
         share = tf.exp(6 * tf.maximum(behind, -4.0))
         features = [
             match,

@@ -18,6 +18,12 @@ from mwslc_tf.networks.position_layers import (
 from mwslc_tf.networks.temporal_layers import CausalConv, FrameCoherence, RunningAverage
 from mwslc_tf.stft import BINS
 
+INPUT_SHAPES = {
+    "spectrum": (None, BINS, None, 2),
+    "grid_steering": (steering.BIN_PAIRS, None, steering.AZIMUTHS * steering.RINGS),
+    "geometry": (steering.AZIMUTHS, steering.GEOMETRY_FEATURES),
+    "speaker_steering": (steering.NETWORK_BINS, None, None),
+}
 _BANDS = 8
 _MASK_POSITIONS = 64
 
@@ -32,13 +38,7 @@ def build_steered(bin_channels: int = 16, direction_channels: int = 32, mask_cha
     has spoken from there; `rise`, 1 - cos(elevation) of that speaker. At the asked directions: `masks`
     (speakers, frames, 256, 2), the ratio mask and the direct path's share of each bin above DC.
     """
-    shapes = {
-        "spectrum": (None, BINS, None, 2),
-        "grid_steering": (steering.BIN_PAIRS, None, steering.AZIMUTHS * steering.RINGS),
-        "geometry": (steering.AZIMUTHS, steering.GEOMETRY_FEATURES),
-        "speaker_steering": (steering.NETWORK_BINS, None, None),
-    }
-    inputs = {name: keras.Input(shape, name=name) for name, shape in shapes.items()}
+    inputs = {name: keras.Input(shape, name=name) for name, shape in INPUT_SHAPES.items()}
     unit, power = spatial.ChannelNormalise()(inputs["spectrum"])
     products = spatial.OuterProduct()(unit)
     paired, pair_coherence = spatial.PairBins()(products)

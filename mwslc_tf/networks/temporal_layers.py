@@ -25,21 +25,30 @@ class StatefulLayer(keras.layers.Layer):
         """How many channels the output has for an input with that many."""
         return channels
 
+    def output_positions(self, positions: Any) -> int | None:
+        """How many positions the output has for an input with that many."""
+        return positions
+
+    def state_channels(self, channels: int | None) -> int | None:
+        """How many channels the state has for an input with that many."""
+        return channels
+
     def state_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         """The state's shape, with the batch axis."""
-        return (*input_shape[:-3], self.state_frames, *input_shape[-2:])
+        return (*input_shape[:-3], self.state_frames, input_shape[-2], self.state_channels(input_shape[-1]))
 
     def call(self, inputs: Any) -> Any:
         if isinstance(inputs, list | tuple):
             return list(self.step(*inputs))
         shape = tf.shape(inputs)
-        zeros = tf.zeros(tf.concat([shape[:-3], [self.state_frames], shape[-2:]], 0), inputs.dtype)
+        frame = [self.state_frames, shape[-2], self.state_channels(inputs.shape[-1] or shape[-1])]
+        zeros = tf.zeros(tf.concat([shape[:-3], frame], 0), inputs.dtype)
         return tf.ensure_shape(self.step(inputs, zeros)[0], self.compute_output_shape(tuple(inputs.shape)))
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         if isinstance(input_shape[0], list | tuple):
             return [self.compute_output_shape(input_shape[0]), self.state_shape(tuple(input_shape[0]))]
-        return (*input_shape[:-1], self.output_channels(input_shape[-1]))
+        return (*input_shape[:-2], self.output_positions(input_shape[-2]), self.output_channels(input_shape[-1]))
 
 
 @register
@@ -79,32 +88,38 @@ class FrameCoherence(StatefulLayer):
 
 @register
 class CausalConv(StatefulLayer):
-    """A ReLU convolution over this frame, the `frames` - 1 before it, and three neighbouring positions.
+    """A ReLU convolution over this frame, the `frames` - 1 before it, and `width` neighbouring positions.
 
-    The kernel is stored as a matrix, (frames * 3 * channels, filters), as the Muon optimiser needs.
+    An even width reaches further up than down. The kernel is stored as a matrix, (frames * width * channels, filters),
+    as the Muon optimiser needs.
     """
 
-    def __init__(self, filters: int, frames: int = 2, **kwargs: Any) -> None:
+    def __init__(self, filters: int, frames: int = 2, width: int = 3, stride: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.filters, self.frames = filters, frames
+        self.filters, self.frames, self.width, self.stride = filters, frames, width, stride
         self.state_frames = frames - 1
 
     def build(self, input_shape: Any) -> None:
         channels = (input_shape[0] if isinstance(input_shape[0], list | tuple) else input_shape)[-1]
-        self.kernel = self.add_weight((self.frames * 3 * channels, self.filters), "he_uniform", name="kernel")
+        self.kernel = self.add_weight((self.frames * self.width * channels, self.filters), "he_uniform", name="kernel")
         self.bias = self.add_weight((self.filters,), "zeros", name="bias")
 
     def output_channels(self, channels: int | None) -> int:
         return self.filters
 
+    def output_positions(self, positions: Any) -> int:
+        return -(-positions // self.stride)
+
     def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         history = tf.concat([state, x], axis=-3)
         images = tf.reshape(history, [-1, tf.shape(history)[-3], *x.shape[-2:]])
-        kernel = tf.reshape(self.kernel, [self.frames, 3, x.shape[-1], self.filters])
+        kernel = tf.reshape(self.kernel, [self.frames, self.width, x.shape[-1], self.filters])
         # Padding passed to conv2d itself would bypass the fast CPU kernels.
-        y = tf.nn.conv2d(tf.pad(images, [[0, 0], [0, 0], [1, 1], [0, 0]]), kernel, 1, "VALID")
-        y = tf.reshape(tf.nn.relu(tf.nn.bias_add(y, self.bias)), tf.concat([tf.shape(x)[:-1], [self.filters]], 0))
+        padded = tf.pad(images, [[0, 0], [0, 0], [(self.width - 1) // 2, self.width // 2], [0, 0]])
+        y = tf.nn.conv2d(padded, kernel, [1, self.stride], "VALID")
+        y = tf.reshape(tf.nn.relu(tf.nn.bias_add(y, self.bias)), tf.concat([tf.shape(x)[:-2], y.shape[-2:]], 0))
         return y, history[..., -self.state_frames :, :, :]
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "filters": self.filters, "frames": self.frames}
+        names = ("filters", "frames", "width", "stride")
+        return {**super().get_config(), **{name: getattr(self, name) for name in names}}

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from mwslc_tf.runtime.recurrent_kernels import grouped_gru, lstm
+
 
 def channel_normalise(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spectrum = spectrum[:, :, 1:]
@@ -71,6 +73,47 @@ def speaker_features(matches: np.ndarray, summary: np.ndarray) -> np.ndarray:
     return np.stack(features, axis=-1).reshape(*matches.shape[:3], summary.shape[2], -1)
 
 
+def microphone_features(vectors: np.ndarray, level: np.ndarray) -> np.ndarray:
+    parts = np.ascontiguousarray(vectors).view(np.complex64)[..., 0]
+    first = parts[..., :1]
+    turned = parts * (first.conj() * np.sqrt(parts.shape[-1] / (first.real**2 + first.imag**2 + 1e-6)))
+    return np.stack(np.broadcast_arrays(turned.real, turned.imag, level), axis=-1).reshape(*parts.shape[:3], -1)
+
+
+def binwise(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, **_: Any) -> np.ndarray:
+    return _relu(match(x, kernel) + bias.reshape(len(kernel), -1))
+
+
+def microphone_conv(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, microphones: int, **_: Any) -> np.ndarray:
+    pairs = _neighbourhoods(x.reshape(*x.shape[:-1], microphones, -1), 2)
+    return pointwise(pairs, kernel=kernel, bias=bias, activation="relu").reshape(*x.shape[:-1], -1)
+
+
+def dense_directions(x: np.ndarray, asked: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, **_: Any) -> np.ndarray:
+    kernel, bias = _direction_rows(kernel, asked), _direction_rows(bias, asked)
+    logits = x[:, :, 0] @ kernel.reshape(len(kernel), -1, x.shape[-1]).swapaxes(1, 2)
+    logits = logits.reshape(*x.shape[:2], *bias.shape[1:]) + bias[:, None]
+    return _sigmoid(logits).swapaxes(-1, -2)
+
+
+def pointwise_directions(
+    x: np.ndarray,
+    context: np.ndarray,
+    asked: np.ndarray,
+    *,
+    kernel: np.ndarray,
+    context_kernel: np.ndarray,
+    bias: np.ndarray,
+    **_: Any,
+) -> np.ndarray:
+    kernel, context_kernel, bias = (
+        _direction_rows(one, asked).swapaxes(1, 2) for one in (kernel, context_kernel, bias)
+    )
+    logits = (x.reshape(len(x), -1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
+    logits += (context[:, :, 0] @ context_kernel + bias)[:, :, None]
+    return _sigmoid(logits)
+
+
 def pointwise(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, activation: str | None, **_: Any) -> np.ndarray:
     y = x.reshape(-1, x.shape[-1]) @ kernel
     y += bias
@@ -84,25 +127,35 @@ def circular_conv(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, width:
 
 
 def causal_conv(
-    x: np.ndarray, *, state: np.ndarray | None, kernel: np.ndarray, bias: np.ndarray, frames: int, **_: Any
+    x: np.ndarray,
+    *,
+    state: np.ndarray | None,
+    kernel: np.ndarray,
+    bias: np.ndarray,
+    frames: int,
+    width: int = 3,
+    stride: int = 1,
+    **_: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     *leading, length, positions, channels = x.shape
-    history = np.zeros((*leading, length + frames - 1, positions + 2, channels), np.float32)
-    history[..., frames - 1 :, 1:-1, :] = x
+    history = np.zeros((*leading, length + frames - 1, positions + width - 1, channels), np.float32)
+    inner = slice((width - 1) // 2, (width - 1) // 2 + positions)
+    positions = -(-positions // stride)
+    history[..., frames - 1 :, inner, :] = x
     if state is not None:
-        history[..., : frames - 1, 1:-1, :] = state
-    patches = _neighbourhoods(history, 3).reshape(*leading, -1, 3 * channels)
-    taps = kernel.reshape(frames, 3 * channels, -1)
+        history[..., : frames - 1, inner, :] = state
+    patches = _neighbourhoods(history, width, stride).reshape(*leading, -1, width * channels)
+    taps = kernel.reshape(frames, width * channels, -1)
     y = patches[..., : length * positions, :] @ taps[0]
     for lag in range(1, frames):
         y += patches[..., lag * positions : (lag + length) * positions, :] @ taps[lag]
     y += bias
-    return _relu(y).reshape(*leading, length, positions, -1), history[..., length:, 1:-1, :]
+    return _relu(y).reshape(*leading, length, positions, -1), history[..., length:, inner, :]
 
 
 def running_average(x: np.ndarray, *, state: np.ndarray | None, decay: float) -> tuple[np.ndarray, np.ndarray]:
     history = np.concatenate([_or_silence(state, x), x], axis=-3)
-    y = (_decay_matrix(decay, x.shape[-3]) @ history.reshape(*history.shape[:-2], -1)).reshape(x.shape)
+    y = (decay_matrix(decay, x.shape[-3]) @ history.reshape(*history.shape[:-2], -1)).reshape(x.shape)
     return y, y[..., -1:, :, :]
 
 
@@ -142,7 +195,15 @@ def _relu(x: np.ndarray) -> np.ndarray:
 
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(np.minimum(-x, 60)))
+    np.exp(np.minimum(np.negative(x, out=x), 60, out=x), out=x)
+    x += 1
+    return np.reciprocal(x, out=x)
+
+
+def _direction_rows(weights: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Weights (directions, ...) at the grid indices (batch, n), as (batch, n, values); no copy for the whole grid."""
+    table = weights.reshape(len(weights), -1)
+    return table[None] if np.array_equal(asked, np.arange(len(table))[None]) else table[asked.astype(int)]
 
 
 def _closeness(matches: np.ndarray) -> np.ndarray:
@@ -158,11 +219,11 @@ def _channel_mean(x: np.ndarray) -> np.ndarray:
     return (x.reshape(-1, channels) @ np.full(channels, 1 / channels, np.float32)).reshape(x.shape[:-1])
 
 
-def _neighbourhoods(x: np.ndarray, width: int) -> np.ndarray:
-    """(..., positions, channels) to (..., positions - width + 1, width * channels)."""
+def _neighbourhoods(x: np.ndarray, width: int, stride: int = 1) -> np.ndarray:
+    """(..., positions, channels) to every `stride`-th of (..., positions - width + 1, width * channels)."""
     channels = x.shape[-1]
     windows = np.lib.stride_tricks.sliding_window_view(x.reshape(*x.shape[:-2], -1), width * channels, axis=-1)
-    return np.ascontiguousarray(windows[..., ::channels, :])
+    return np.ascontiguousarray(windows[..., :: stride * channels, :])
 
 
 def _or_silence(state: np.ndarray | None, x: np.ndarray) -> np.ndarray:
@@ -170,7 +231,8 @@ def _or_silence(state: np.ndarray | None, x: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=256)
-def _decay_matrix(decay: float, frames: int) -> np.ndarray:
+def decay_matrix(decay: float, frames: int) -> np.ndarray:
+    """A running average as weights (frames, 1 + frames) of the state and the block's frames."""
     lags = np.arange(1, frames + 1)[:, None] - np.arange(frames + 1)
     powers = decay ** np.abs(lags)
     weights = np.where((lags >= 0) & (powers > 1e-12), powers, 0)
@@ -187,23 +249,30 @@ _ACTIVATIONS: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
 STATEFUL_KERNELS: dict[str, Callable[..., Any]] = {
     "CausalConv": causal_conv,
     "FrameCoherence": frame_coherence,
+    "GroupedGru": grouped_gru,
+    "Lstm": lstm,
     "RunningAverage": running_average,
 }
 
 KERNELS: dict[str, Callable[..., Any]] = {
     **STATEFUL_KERNELS,
+    "Binwise": binwise,
     "BroadcastAdd": broadcast_add,
     "ChannelNormalise": channel_normalise,
     "CircularConv": circular_conv,
     "Concatenate": concatenate,
+    "DenseDirections": dense_directions,
     "FrameNormalise": frame_normalise,
     "LogRatio": log_ratio,
     "Match": match,
     "MatchSummary": match_summary,
     "MeanOver": mean_over,
+    "MicrophoneConv": microphone_conv,
+    "MicrophoneFeatures": microphone_features,
     "OuterProduct": outer_product,
     "PairBins": pair_bins,
     "Pointwise": pointwise,
+    "PointwiseDirections": pointwise_directions,
     "PooledVotes": pooled_votes,
     "PositionBias": position_bias,
     "Regroup": regroup,

@@ -1,17 +1,19 @@
 """A trained model on disk: `model.json` (layer graph, thresholds, provenance) and `weights.npz`. No code, no pickle."""
 
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 
+from mwslc_tf.array_spec import array_text
 from mwslc_tf.backend.estimator import Estimator
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.runtime.coding import CodingEstimator
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.steered import SteeredEstimator
 from mwslc_tf.storage import read_document, replacing, write_document
@@ -19,23 +21,41 @@ from mwslc_tf.storage import read_document, replacing, write_document
 MODEL_VERSION = 1
 MODEL_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
 RUN_MODEL_FOLDER = "model"
+PAPER_NETWORKS = ("cnn-lstm", "fb-mest", "mc-cruse")
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 
 
 @dataclass(frozen=True)
 class TrainedModel:
-    """A network of the kind `network`, its detection thresholds, and notes on how both were made."""
+    """A network of the kind `network`, its detection thresholds, and notes on how both were made.
+
+    The paper's networks also have the `array` that they learnt, and the `grid_deg` of their outputs.
+    """
 
     network: str
     graph: Graph
     thresholds: Thresholds
     provenance: dict[str, Any] = field(default_factory=dict)
+    array: MicrophoneArray | None = None
+    grid_deg: np.ndarray | None = None
+
+    @property
+    def has_masks(self) -> bool:
+        """Whether the network can separate, and not only locate."""
+        return self.network != "cnn-lstm"
 
     def estimator(self, array: MicrophoneArray) -> Estimator:
         """The network, set up for one array."""
-        if self.network != "steered":
+        if self.network == "steered":
+            return SteeredEstimator(self.graph, array)
+        if self.network not in PAPER_NETWORKS or self.array is None or self.grid_deg is None:
             raise InputError(f"this release cannot run a {self.network!r} network; upgrade mwslc-tf")
-        return SteeredEstimator(self.graph, array)
+        if not array.has_layout_of(self.array):
+            raise InputError(
+                f"this {self.network} model works only with the array that it learnt, {array_text(self.array)}; "
+                "use the model `steered`, which takes any array"
+            )
+        return CodingEstimator(self.graph, self.array, self.grid_deg)
 
     def save(self, folder: Path) -> None:
         """Write the two files."""
@@ -43,13 +63,15 @@ class TrainedModel:
         weights: dict[str, Any] = dict(self.graph.weights)
         with replacing(folder / WEIGHTS_FILE) as temporary:
             np.savez(temporary, **weights)
-        content = {
+        content: dict[str, Any] = {
             "network": self.network,
             "thresholds": asdict(self.thresholds),
             "provenance": self.provenance,
             "weights": {name: list(value.shape) for name, value in weights.items()},
             "graph": self.graph.description,
         }
+        if self.array is not None and self.grid_deg is not None:
+            content |= {"microphones": self.array.positions.tolist(), "grid_deg": self.grid_deg.tolist()}
         write_document(folder / MODEL_FILE, "model", MODEL_VERSION, content)
 
 
@@ -61,15 +83,24 @@ def load_model(name_or_path: str | os.PathLike[str]) -> TrainedModel:
         with (folder / WEIGHTS_FILE).open("rb") as file, np.load(file, allow_pickle=False) as stored:
             weights = {name: stored[name].reshape(shape) for name, shape in document["weights"].items()}
         graph = Graph(document["graph"], weights)
-        return TrainedModel(document["network"], graph, Thresholds(**document["thresholds"]), document["provenance"])
+        model = TrainedModel(document["network"], graph, Thresholds(**document["thresholds"]), document["provenance"])
+        if model.network not in PAPER_NETWORKS:
+            return model
+        array = MicrophoneArray(np.array(document["microphones"], float))
+        return replace(model, array=array, grid_deg=np.array(document["grid_deg"], float))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
         raise InputError(f"the model in {folder} is damaged ({error}); copy or train it again") from error
 
 
+def pretrained_names() -> list[str]:
+    """The models that come with the package."""
+    return sorted(path.parent.name for path in PRETRAINED.glob(f"*/{MODEL_FILE}"))
+
+
 def _model_folder(name_or_path: str | os.PathLike[str]) -> Path:
-    names = sorted(path.parent.name for path in PRETRAINED.glob(f"*/{MODEL_FILE}"))
+    names = pretrained_names()
     if isinstance(name_or_path, str) and name_or_path in names:
         return PRETRAINED / name_or_path
     path = Path(name_or_path)
@@ -77,5 +108,6 @@ def _model_folder(name_or_path: str | os.PathLike[str]) -> Path:
         if (folder / MODEL_FILE).is_file():
             return folder
     raise InputError(
-        f"there is no model at {str(path)!r}; give {', '.join(names)}, or a training run that has finished an epoch"
+        f"there is no model at {str(path)!r}; "
+        f"give {', '.join(names)}, a bundle, or a training run that has finished an epoch"
     )

@@ -7,7 +7,7 @@ import numpy as np
 from mwslc_tf import steering
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.geometry import MicrophoneArray
-from mwslc_tf.runtime.graph import Graph
+from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 
 _BLOCK_FRAMES = 32  # small enough for a block's matches to stay in the processor's cache
 
@@ -18,36 +18,41 @@ class SteeredEstimator:
     def __init__(self, graph: Graph, array: MicrophoneArray) -> None:
         self._graph, self._array = graph, array
         self._array_inputs = steering.array_inputs(array)
-        self._to_grid = _interpolation_matrix(array)
+        self._to_grid = interpolation_matrix(array)
 
     def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
-        """The averaged coding's root, which lifts quiet speakers, gated by presence, on the array's grid."""
+        """Likelihoods and elevations on the array's grid."""
         likelihood, elevation_deg = [], []
         for block in self._blocks(spectrum, {}, ["coding", "presence", "rise"]):
-            gated = np.sqrt(block["coding"][..., 0]) * block["presence"][..., 0]
-            likelihood.append(np.exp(np.log(gated + 1e-9) @ self._to_grid))
-            rise = np.clip(block["rise"][..., 0] @ self._to_grid, 0, 0 if self._array.is_line else 1)
+            heights, rise = on_grid(block, self._to_grid, self._array.is_line)
+            likelihood.append(heights)
             elevation_deg.append(np.degrees(np.arccos(1 - rise)))
         return LikelihoodMap(np.concatenate(likelihood), np.concatenate(elevation_deg))
 
     def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
-        """Masks for these directions together. The DC bin repeats its neighbour."""
+        """Masks for these directions together."""
         asked = {"speaker_steering": steering.speaker_steering(self._array, azimuth_deg, elevation_deg)}
         masks = np.concatenate([block["masks"] for block in self._blocks(spectrum, asked, ["masks"])], axis=1)
-        ratio, direct = np.concatenate([masks[:, :, :1], masks], axis=2).transpose(3, 1, 2, 0)
-        return Masks(ratio, direct)
+        return Masks.from_bins_above_dc(masks)
 
     def _blocks(
         self, spectrum: np.ndarray, tables: Mapping[str, np.ndarray], outputs: Sequence[str]
     ) -> list[dict[str, np.ndarray]]:
         inputs = {name: table[None] for name, table in {**self._array_inputs, **tables}.items()}
-        parts = np.ascontiguousarray(spectrum, np.complex64)[None, ..., None].view(np.float32)
-        starts = range(0, len(spectrum), _BLOCK_FRAMES)
-        blocks = [{**inputs, "spectrum": parts[:, start : start + _BLOCK_FRAMES]} for start in starts]
+        blocks = [{**inputs, "spectrum": block} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
         return [{name: value[0] for name, value in block.items()} for block in self._graph.run(blocks, outputs)]
 
 
-def _interpolation_matrix(array: MicrophoneArray) -> np.ndarray:
+def on_grid(block: Mapping[str, np.ndarray], to_grid: np.ndarray, is_line: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The likelihood and 1 - cos(elevation), each (frames, directions), from the network's outputs.
+
+    The likelihood is the averaged coding's root, which lifts quiet speakers, gated by presence.
+    """
+    gated = np.sqrt(block["coding"][..., 0]) * block["presence"][..., 0]
+    return np.exp(np.log(gated + 1e-9) @ to_grid), np.clip(block["rise"][..., 0] @ to_grid, 0, 0 if is_line else 1)
+
+
+def interpolation_matrix(array: MicrophoneArray) -> np.ndarray:
     """(network azimuths, grid azimuths): cubic interpolation, which is exact for the logarithm of a Gaussian.
 
     An array that cannot tell front from back gets the mean of the two.

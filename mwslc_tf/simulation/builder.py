@@ -11,17 +11,22 @@ from tqdm import tqdm
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.simulation.bank import BANK_FILE, BANK_VERSION, room_path
+from mwslc_tf.simulation.librimix_rooms import librimix_room
 from mwslc_tf.simulation.rooms import random_room
 from mwslc_tf.storage import read_document, write_document
 
+_STYLES = {"varied": random_room, "librimix": librimix_room}
 
-def build_bank(bank: Path, rooms: int, seed: int, array: MicrophoneArray | None = None, jobs: int = 1) -> None:
-    """Simulate the rooms that `bank` lacks. Room i depends on `seed`, i and `array` alone, so a bank can grow."""
-    settings = {"seed": seed, "microphones": None if array is None else array.positions.tolist()}
+
+def build_bank(
+    bank: Path, rooms: int, seed: int, array: MicrophoneArray | None = None, jobs: int = 1, style: str = "varied"
+) -> None:
+    """Simulate the rooms that `bank` lacks. Room i does not depend on `rooms` or `jobs`, so a bank can grow."""
+    settings = {"seed": seed, "microphones": None if array is None else array.positions.tolist(), "style": style}
     if (bank / BANK_FILE).exists():
-        stored = read_document(bank / BANK_FILE, "room-bank", BANK_VERSION)
+        stored = {"style": "varied", **read_document(bank / BANK_FILE, "room-bank", BANK_VERSION)}
         if any(stored.get(key) != value for key, value in settings.items()):
-            raise InputError(f"{bank} holds a bank with another seed or array; choose another folder")
+            raise InputError(f"{bank} holds a bank with another seed, array or style; choose another folder")
         rooms = max(rooms, stored["rooms"])
     elif bank.is_dir() and any(bank.iterdir()):
         raise InputError(f"{bank} is not empty and is not a room bank; choose another folder")
@@ -29,11 +34,11 @@ def build_bank(bank: Path, rooms: int, seed: int, array: MicrophoneArray | None 
     write_document(bank / BANK_FILE, "room-bank", BANK_VERSION, {"rooms": rooms, **settings})
     missing = [index for index in range(rooms) if not room_path(bank, index).exists()]
     with multiprocessing.get_context("spawn").Pool(max(1, min(jobs, len(missing)))) as pool:
-        finished = pool.imap_unordered(partial(_simulate, bank, seed, array), missing)
+        finished = pool.imap_unordered(partial(_simulate, bank, seed, array, style), missing)
         for _ in tqdm(finished, total=rooms, initial=rooms - len(missing), unit="room", disable=None):
             pass
 
 
-def _simulate(bank: Path, seed: int, array: MicrophoneArray | None, index: int) -> None:
+def _simulate(bank: Path, seed: int, array: MicrophoneArray | None, style: str, index: int) -> None:
     pra.constants.set("num_threads", 1)  # sums then run in one order, whatever the machine
-    random_room(np.random.default_rng([seed, index]), array).save(room_path(bank, index))
+    _STYLES[style](np.random.default_rng([seed, index]), array).save(room_path(bank, index))

@@ -11,7 +11,7 @@ from mwslc_tf.simulation.arrays import random_array
 from mwslc_tf.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, MIN_GAP_DEG, RESPONSE_TAPS, Room
 
 MAX_ELEVATION_DEG = 60.0
-_MAX_ORDER = 48  # cost grows with its cube, and later reflections mostly fall outside the stored taps
+MAX_ORDER = 48  # cost grows with its cube, and later reflections mostly fall outside the stored taps
 _WALL_MARGIN_M = 0.25
 _WALLS = ("west", "east", "south", "north", "floor", "ceiling")
 
@@ -35,7 +35,19 @@ def random_room(rng: np.random.Generator, array: MicrophoneArray | None = None) 
     directions, sources = placement
     position_error_m = 0.0 if rng.random() < 0.5 else rng.uniform(0, 0.012) * array.aperture_m
     built = array.centred + position_error_m * rng.standard_normal(array.positions.shape)
-    microphones = centre + _turned(built, heading_deg)
+    return simulate_room(array, shoebox, t60_s, centre + _turned(built, heading_deg), sources, directions, centre)
+
+
+def simulate_room(
+    array: MicrophoneArray,
+    shoebox: Shoebox,
+    t60_s: float,
+    microphones: np.ndarray,
+    sources: np.ndarray,
+    directions: np.ndarray,
+    centre: np.ndarray,
+) -> Room:
+    """A bank's entry for room positions in metres, and the sources' (azimuth, elevation) from the array's centre."""
     responses = _fit_length(shoebox.responses(sources, microphones), RESPONSE_TAPS)
     direct = _fit_length(shoebox.direct_paths(sources, microphones[0]), DIRECT_TAPS)
     gains = 1 / np.linalg.norm(direct, axis=-1)
@@ -63,7 +75,7 @@ def _random_shoebox(rng: np.random.Generator) -> tuple[Shoebox, float]:
             shares = np.exp(0.6 * rng.standard_normal(6))
             uneven = np.clip(shares / np.average(shares, weights=areas) * absorption, 0.02, 0.98)
             absorption = dict(zip(_WALLS, uneven.tolist(), strict=True))
-        return replace(shoebox, absorption=absorption, max_order=min(shoebox.max_order, _MAX_ORDER)), t60_s
+        return replace(shoebox, absorption=absorption, max_order=min(shoebox.max_order, MAX_ORDER)), t60_s
 
 
 def _place_sources(

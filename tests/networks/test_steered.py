@@ -13,7 +13,6 @@ from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.networks.temporal_layers import RunningAverage
 from mwslc_tf.parallel import threads_from_blas
 from mwslc_tf.runtime.graph import Graph
-from mwslc_tf.runtime.kernels import KERNELS
 from mwslc_tf.runtime.model import load_model
 from mwslc_tf.stft import stft
 
@@ -67,7 +66,6 @@ def test_a_new_graph_of_another_width_runs_in_numpy(demo_audio, rng):
     model = build_steered(8, 12, 20)
     model.set_weights([weight + rng.normal(0, 0.05, weight.shape) for weight in model.get_weights()])
     description, weights = describe_graph(model)
-    assert {node["type"] for node in description["nodes"]} == set(KERNELS)
     inputs = network_inputs(np.pad(demo_audio[20000:28000], ((2000, 0), (0, 0))))
     assert_same(Graph(description, weights).run([inputs], OUTPUTS), model(inputs))
 

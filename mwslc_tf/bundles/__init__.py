@@ -1,0 +1,1 @@
+"""Exported models: their manifest, and the runtimes that run them. Only a SavedModel needs TensorFlow."""

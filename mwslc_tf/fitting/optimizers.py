@@ -1,0 +1,25 @@
+"""A recipe's optimiser."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from mwslc_tf.fitting.settings import TrainingSettings
+
+
+class Bfloat16Muon(keras.optimizers.Muon):
+    """Muon's orthogonalisation is approximate by design, and three times as fast in bfloat16."""
+
+    def zeropower_via_newtonschulz5(self, x: Any, steps: int) -> tf.Tensor:
+        unit = tf.cast(x / (tf.norm(x) + 1e-20), tf.bfloat16)
+        return tf.cast(super().zeropower_via_newtonschulz5(unit, steps), x.dtype)
+
+
+def build_optimizer(settings: TrainingSettings, adam_epsilon: float) -> keras.optimizers.Optimizer:
+    """Adam with decoupled weight decay, or Muon for the matrices and Adam for the rest. Gradients are clipped."""
+    shared = {"weight_decay": settings.weight_decay, "global_clipnorm": 1.0, "epsilon": adam_epsilon}
+    if settings.optimizer == "adam":
+        return keras.optimizers.AdamW(settings.learning_rate, **shared)
+    muon = Bfloat16Muon if settings.precision == "bfloat16" else keras.optimizers.Muon
+    return muon(settings.learning_rate, adam_lr_ratio=settings.adam_rate_ratio, **shared)

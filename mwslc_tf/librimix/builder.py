@@ -1,0 +1,89 @@
+"""Write MC-LibriMix in its authors' layout, in parallel and resumably."""
+
+import csv
+import logging
+import multiprocessing
+import re
+from collections.abc import Collection
+from functools import partial
+from pathlib import Path
+
+import pyroomacoustics as pra
+import soundfile
+from tqdm import tqdm
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.librimix.rendering import MixturePlan, mixture_plans
+from mwslc_tf.librimix.tables import ROOMS_FOLDER, Split
+from mwslc_tf.librimix.tree import MIXTURES_FOLDER, reference_folder
+from mwslc_tf.storage import read_document, replacing, write_document
+
+TREE_FILE, TREE_VERSION = "librimix.json", 1
+_logger = logging.getLogger(__name__)
+
+
+def build_tree(
+    source: Path, tree: Path, names: Collection[str] = (), limit: int | None = None, jobs: int = 1
+) -> dict[Path, int]:
+    """Render the mixtures that `tree` lacks, and count those in each split's folder.
+
+    `source` holds LibriSpeech, metadata and reverb_params. A mixture that cannot be made is skipped with a warning.
+    """
+    plans = mixture_plans(source, names)
+    if not any(plans.values()):
+        raise InputError(f"found no mixtures in {source / 'metadata'}; copy LibriMix's metadata folder there")
+    for split, of_split in plans.items():
+        if bad := [plan.name for plan in of_split if not re.fullmatch(r"\w[\w.-]*", plan.name)]:
+            raise InputError(
+                f"{split.name} has the mixture_ID {bad[0]!r}, which is no file name; use the published table"
+            )
+    if not (source / "LibriSpeech").is_dir():
+        raise InputError(f"{source / 'LibriSpeech'} does not exist; unpack or link LibriSpeech there")
+    if (tree / TREE_FILE).exists():
+        read_document(tree / TREE_FILE, "librimix", TREE_VERSION)
+    elif tree.is_dir() and any(tree.iterdir()):
+        raise InputError(f"{tree} is not empty and was not built by this command; choose another folder")
+    tree.mkdir(parents=True, exist_ok=True)
+    write_document(tree / TREE_FILE, "librimix", TREE_VERSION, {})
+    counts = {}
+    with multiprocessing.get_context("spawn").Pool(jobs) as pool:
+        for split, everything in plans.items():
+            if not (wanted := everything[:limit]):
+                continue
+            folder = tree / f"Libri{split.speakers}Mix" / "wav16k" / "min" / split.folder_name
+            _write_rooms(tree, split, everything)
+            missing = [plan for plan in wanted if not (folder / MIXTURES_FOLDER / f"{plan.name}.wav").exists()]
+            problems, done = pool.imap_unordered(partial(_write_mixture, folder), missing), len(wanted) - len(missing)
+            for problem in tqdm(problems, split.name, len(wanted), initial=done, unit="mixture", disable=None):
+                if problem:
+                    _logger.warning("%s", problem)
+            counts[folder] = len(list((folder / MIXTURES_FOLDER).glob("[!.]*.wav")))
+    if not any(counts.values()):
+        raise InputError(f"no mixture could be made from {source}; see the warnings above")
+    return counts
+
+
+def _write_rooms(tree: Path, split: Split, plans: list[MixturePlan]) -> None:
+    """The room file by this split's own mixture IDs, where the reader looks up directions."""
+    path = tree / ROOMS_FOLDER / f"Libri{split.speakers}Mix" / f"{split.name}.csv"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(plans[0].room), extrasaction="ignore")
+        writer.writeheader()
+        writer.writerows({**plan.room, "mixture_ID": plan.name} for plan in plans)
+
+
+def _write_mixture(folder: Path, plan: MixturePlan) -> str | None:
+    """Write the references, then the mixture, which marks the work as done. Returns a warning, if any."""
+    pra.constants.set("num_threads", 1)
+    try:
+        case = plan.render()
+    except InputError as error:
+        return f"skipped {plan.name}: {error}"
+    assert case.references is not None
+    signals = {reference_folder(speaker): reference for speaker, reference in enumerate(case.references.T)}
+    for subfolder, signal in {**signals, MIXTURES_FOLDER: case.audio}.items():
+        (folder / subfolder).mkdir(parents=True, exist_ok=True)
+        with replacing(folder / subfolder / f"{plan.name}.wav") as temporary:
+            soundfile.write(temporary, signal, case.sample_rate, "FLOAT")  # a near, loud speaker would clip integers
+    return None

@@ -1,0 +1,90 @@
+"""LibriMix's mixture metadata and MC-LibriMix's room files."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.geometry import MicrophoneArray
+
+Row = dict[str, str]
+ROOMS_FOLDER = "reverb_params"
+
+
+@dataclass(frozen=True)
+class Split:
+    """A table's name taken apart: libri2mix_dev-clean has 2 speakers and the part "dev-clean"."""
+
+    speakers: int
+    part: str
+
+    @property
+    def name(self) -> str:
+        """The table's name, without its suffix."""
+        return f"libri{self.speakers}mix_{self.part}"
+
+    @property
+    def folder_name(self) -> str:
+        """What a tree calls the part: "dev" or "train-100"."""
+        return self.part.replace("-clean", "")
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A row of a room file. Positions are in metres."""
+
+    size: np.ndarray
+    t60_s: float
+    microphones: np.ndarray  # (4, 3)
+    sources: np.ndarray  # (speakers, 3)
+
+    @classmethod
+    def from_row(cls, row: Row, speakers: int) -> "Placement":
+        """The room with its first `speakers` positions."""
+        try:
+            return cls(
+                np.array([float(row[f"room_{axis}"]) for axis in "xyz"]),
+                float(row["T60"]),
+                np.array([[float(row[key]) for key in (f"mic{i}_x", "mic_y", "mic_z")] for i in range(1, 5)]),
+                np.array([[float(row[f"s{i + 1}_{axis}"]) for axis in "xyz"] for i in range(speakers)]),
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise bad_row(row, error) from error
+
+    @property
+    def array(self) -> MicrophoneArray:
+        """The microphones, centred."""
+        return MicrophoneArray(self.microphones - self.microphones.mean(axis=0))
+
+    @property
+    def azimuth_deg(self) -> np.ndarray:
+        """The sources' directions as the array hears them, (speakers,)."""
+        x, y, _ = (self.sources - self.microphones.mean(axis=0)).T
+        return self.array.apparent_direction(np.degrees(np.arctan2(y, x)))[0]
+
+
+def find_tables(folder: Path) -> dict[Split, Path]:
+    """The tables in a folder or one level below it, as both projects publish them."""
+    tables = {}
+    for path in sorted([*folder.glob("*/*.csv"), *folder.glob("*.csv")], key=lambda path: path.name):
+        name = re.fullmatch(r"libri([23])mix_(\w.*)", path.stem)
+        if name and not name[2].endswith("_info"):
+            tables[Split(int(name[1]), name[2])] = path
+    return tables
+
+
+def read_rows(path: Path) -> list[Row]:
+    """A table's rows. Each has a `mixture_ID`, which is empty if the table has none."""
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            return [{**row, "mixture_ID": row.get("mixture_ID") or ""} for row in csv.DictReader(file)]
+    except (UnicodeError, csv.Error) as error:
+        raise InputError(f"cannot read the table {path} ({error}); use the published file") from error
+
+
+def bad_row(row: Row, error: Exception) -> InputError:
+    """The error for a row that lacks a value or holds a wrong one."""
+    return InputError(f"the row {row['mixture_ID']} has a missing or bad value ({error}); use the published files")

@@ -1,0 +1,45 @@
+"""The paper's networks as estimators: likelihoods by averaging their coding, and masks by sampling it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mwslc_tf.backend.estimator import NO_MASKS, LikelihoodMap, Masks
+from mwslc_tf.coding import nearest_directions
+from mwslc_tf.errors import InputError
+from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.runtime.graph import Graph, spectrum_blocks
+
+_BLOCK_FRAMES = 32
+
+
+class CodingEstimator:
+    """Runs the graph block by block, so that the full coding exists for one block at a time."""
+
+    def __init__(self, graph: Graph, array: MicrophoneArray, grid_deg: np.ndarray) -> None:
+        self._graph, self._grid_deg = graph, grid_deg
+        self._to_degrees = interpolation_matrix(array, grid_deg)
+
+    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+        """The coding's mean over frequency, interpolated to whole degrees."""
+        averaged = self._run(spectrum, np.arange(len(self._grid_deg)), lambda coding: coding.mean(axis=-2))
+        likelihood = averaged @ self._to_degrees
+        return LikelihoodMap(likelihood, np.zeros_like(likelihood))
+
+    def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
+        """The coding at the nearest directions of the grid. It is the only mask, so it also stands for `direct`."""
+        masks = self._run(spectrum, nearest_directions(azimuth_deg, self._grid_deg), lambda coding: coding)
+        if masks.shape[1] == 1:
+            raise InputError(NO_MASKS)
+        masks = np.concatenate([masks[:, :1], masks], axis=1)
+        return Masks(masks, masks)
+
+    def _run(self, spectrum: np.ndarray, asked: np.ndarray, keep: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        blocks = [{"spectrum": block, "directions": asked[None]} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
+        return np.concatenate([block["coding"][0] for block in self._graph.run(blocks, ["coding"], keep)])
+
+
+def interpolation_matrix(array: MicrophoneArray, grid_deg: np.ndarray) -> np.ndarray:
+    """(network's directions, whole degrees): linear interpolation."""
+    degrees, period = array.azimuth_grid(), 360 if array.mirror_axis_deg is None else None
+    return np.array([np.interp(degrees, grid_deg, row, period=period) for row in np.eye(len(grid_deg))], np.float32)

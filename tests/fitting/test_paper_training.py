@@ -1,0 +1,185 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import keras
+import numpy as np
+import pytest
+from support import ROOT
+
+import mwslc_tf.networks  # noqa: F401  (registers the layers)
+from mwslc_tf import InputError, Separator
+from mwslc_tf.cli.main import main
+from mwslc_tf.fitting.callbacks import learning_rate
+from mwslc_tf.fitting.recipe import load_recipe
+from mwslc_tf.librimix import LibriMixSplit
+from mwslc_tf.runtime.model import load_model
+from mwslc_tf.stft import stft
+
+RECIPES = ROOT / "training" / "paper"
+TRAIN_AND_KEEP_WEIGHTS = """
+import sys, numpy as np, tensorflow as tf
+from mwslc_tf.cli.main import main
+from mwslc_tf.fitting import trainer
+
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * int(sys.argv[2])
+)
+fit = trainer._fit
+
+def fit_and_keep(run, task, model, cluster):
+    fit(run, task, model, cluster)
+    copies = zip(*(cluster.strategy.experimental_local_results(weight.value) for weight in model.weights))
+    np.save(sys.argv[1], [np.concatenate([np.ravel(weight.numpy()) for weight in copy]) for copy in copies])
+
+trainer._fit = fit_and_keep
+sys.exit(main(sys.argv[3:]))
+"""
+
+
+@pytest.fixture(scope="module")
+def tiny(librimix_tree):
+    """Changes that shrink a full-scale recipe to seconds."""
+    split = librimix_tree / "Libri2Mix/wav16k/min/dev"
+    changes = {
+        "model": {"width": 0.05, "grid_step_deg": 5},
+        "data": {
+            "mixtures": split,
+            "valid_mixtures": split,
+            "seconds": 0.3,
+            "valid_scenes": 2,
+            "calibration_scenes": 1,
+        },
+        "training": {"steps_per_epoch": 2, "epochs": 2, "batch_size": 1},
+    }
+    return [f"--set={table}.{key}={value}" for table, values in changes.items() for key, value in values.items()]
+
+
+def history(run):
+    return json.loads((run / "run.json").read_text())["history"]
+
+
+def test_the_six_recipes_have_the_papers_schedule_and_one_budget():
+    full, small = ([load_recipe(path, budget=budget) for path in sorted(RECIPES.glob("*.toml"))] for budget in (0, 1))
+    assert len({(one.model.network, one.model.coding, one.training.loss) for one in full}) == 6
+    for settings in (recipe.training for recipe in full):
+        assert (settings.batch_size, settings.epochs, settings.patience, settings.minutes) == (5, 100, 10, 0)
+        rates = [learning_rate(settings, epoch * settings.steps_per_epoch, 1e6) for epoch in (0, 9, 10, 50)]
+        assert rates == pytest.approx([1e-3, 1e-3, 0.63e-3, 1e-4], rel=0.01)
+    assert {(one.training.minutes, one.training.clock, one.data) for one in small} == {(60, "processor", small[0].data)}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("model.coding=slc", "set model.coding to mw-sbc or mw-slc"),
+        ("model.bin_channels=8", "does not apply to the network 'mc-cruse'"),
+        ("training.loss=l1", "bce or mse or active-mse or mse+mask"),
+        ("data.speech=speech", "both data.mixtures and data.speech"),
+        ("data.mixtures=nowhere", "nowhere is not a split of MC-LibriMix"),
+    ],
+)
+def test_a_mistake_is_named_before_anything_is_written(refused, tmp_path, change, cause):
+    assert cause in refused("train", RECIPES / "mw-slc_mc-cruse.toml", "-o", tmp_path / "run", "--set", change)
+    assert not (tmp_path / "run").exists()
+
+
+def test_an_empty_speech_folder_is_named(refused, tmp_path, line_bank):
+    changes = [f"--set=data.rooms={line_bank}", f"--set=data.speech={tmp_path}"]
+    assert "holds no audio" in refused(
+        "train", RECIPES / "sbc_cnn-lstm.toml", "--budget", *changes, "-o", tmp_path / "r"
+    )
+    assert "no [budget]" in refused("train", ROOT / "training" / "steered.toml", "--budget")
+
+
+def test_a_budget_run_in_mixed_precision_gives_a_float32_model(line_bank, speech_folder, librimix_tree, tmp_path):
+    data = {"rooms": line_bank, "speech": speech_folder, "valid_rooms": line_bank, "valid_speech": speech_folder}
+    data |= {"seconds": 0.3, "valid_scenes": 2, "calibration_scenes": 3, "calibration_speakers": 3}
+    changes = [f"data.{key}={value}" for key, value in data.items()]
+    changes += ["model.width=0.1", "training.epochs=3", "training.steps_per_epoch=4", "training.warmup_steps=0"]
+    command = ["train", str(RECIPES / "mw-slc_mc-cruse.toml"), "--budget", "-o", str(tmp_path)]
+    assert main([*command, *(f"--set={change}" for change in changes), "--set=training.loss=mse+mask"]) == 0
+    assert history(tmp_path)[-1]["val_loss"] < history(tmp_path)[0]["val_loss"]
+    assert keras.config.dtype_policy().name == "float32"
+
+    split, trained = LibriMixSplit(librimix_tree / "Libri2Mix/wav16k/min/dev"), load_model(tmp_path)
+    audio, estimator = split.read("0_1").audio, trained.estimator(split.array)
+    coding = keras.saving.load_model(tmp_path / "best.keras")(audio[None]).numpy()[0]
+    np.testing.assert_allclose(estimator.likelihoods(stft(audio)).likelihood, coding.mean(axis=1), atol=1e-4)
+    masks = estimator.masks(stft(audio), np.array([19.8, 100.3]), np.zeros(2))
+    np.testing.assert_allclose(masks.ratio[:, 1:], coding[..., [20, 100]], atol=1e-4)
+
+
+def test_the_table_command_trains_what_is_missing_and_nothing_twice(tiny, librimix_tree, tmp_path):
+    script = [sys.executable, ROOT / "training" / "paper_table.py", librimix_tree, "--runs", tmp_path, "--limit", "1"]
+    command = [*script, *tiny, "--jobs", "2", "--rows", "2", "4"]
+    table = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    rows = {tuple(cells[:2]): cells[2:] for cells in (line.strip("| ").split(" | ") for line in table.splitlines())}
+    (scores,) = (json.loads(path.read_text())["sets"] for path in tmp_path.glob("scores/row-4-*"))
+    gains = " / ".join(f"{entry['summary']['si_sdr_gain_db']:.2f} ±0.00" for entry in scores.values())
+    assert rows["4", "MW-SBC, FB-MEst, oracle directions"][:2] == [gains, "5.26 / 6.38"]
+    assert rows["2", "SBC, CNN/LSTM"][1] != "not trained" == rows["3", "SLC, CNN/LSTM"][1]
+    again = subprocess.run(command, check=True, capture_output=True, text=True)
+    assert (again.stdout, again.stderr) == (table, "")
+    changed = subprocess.run([*command, "--set=training.seed=1"], check=False, capture_output=True, text=True)
+    assert (changed.returncode, "holds a run with training.seed" in changed.stderr) == (2, True)
+
+    locator, audio = Separator("linear:4:0.05", tmp_path / "sbc_cnn-lstm"), np.random.default_rng(0).random((4000, 4))
+    assert len(locator.locate(audio, 16000, speakers=2)) == 2
+    with pytest.raises(InputError, match="directions and no masks"):
+        locator.separate(audio, 16000, speakers=2)
+
+
+def start(weights, devices, run, changes, **environment):
+    command = ["train", RECIPES / "slc_cnn-lstm.toml", "-o", run, *changes]
+    program = [sys.executable, "-c", TRAIN_AND_KEEP_WEIGHTS, weights, str(devices), *command]
+    return subprocess.Popen(program, env=os.environ | environment)
+
+
+def finish(*processes):
+    try:
+        assert [process.wait(300) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def alone(tiny, tmp_path_factory):
+    """The weights and history of one device with twice the batch, which two devices or workers must match."""
+    run = tmp_path_factory.mktemp("alone")
+    assert (
+        main(["train", str(RECIPES / "slc_cnn-lstm.toml"), "-o", str(run), *tiny, "--set=training.batch_size=2"]) == 0
+    )
+    assert history(run)[1]["val_loss"] < history(run)[0]["val_loss"]
+    return np.concatenate([np.ravel(weight) for weight in load_model(run).graph.weights.values()]), history(run)
+
+
+def assert_trained_alike(copies, run, alone):
+    np.testing.assert_array_equal(*copies)
+    assert np.mean(np.abs(copies[0] - alone[0]) < 1e-5) > 0.99  # Adam's steps of 1e-3 flip where a gradient is 0
+    for key in ("loss", "val_loss"):
+        assert [row[key] for row in history(run)] == pytest.approx([row[key] for row in alone[1]], rel=1e-3)
+    assert "calibration" in load_model(run).provenance
+
+
+def test_two_mirrored_devices_train_as_one(tiny, alone, tmp_path):
+    finish(start(tmp_path / "weights.npy", 2, tmp_path / "run", [*tiny, "--set=training.devices=mirrored"]))
+    assert_trained_alike(np.load(tmp_path / "weights.npy"), tmp_path / "run", alone)
+
+
+def test_two_workers_train_as_one_across_a_restart(tiny, alone, tmp_path):
+    for epochs in (1, 2):
+        with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
+            cluster = {"worker": [f"127.0.0.1:{server.getsockname()[1]}" for server in (one, other)]}
+        configs = [json.dumps({"cluster": cluster, "task": {"type": "worker", "index": i}}) for i in range(2)]
+        changes = [*tiny, f"--set=training.epochs={epochs}"]
+        finish(*(start(tmp_path / f"{i}.npy", 1, tmp_path / "run", changes, TF_CONFIG=configs[i]) for i in range(2)))
+    assert_trained_alike([np.load(tmp_path / f"{i}.npy")[0] for i in range(2)], tmp_path / "run", alone)
+
+
+def test_a_bad_tf_config_is_named(tiny, refused, monkeypatch, tmp_path):
+    monkeypatch.setenv("TF_CONFIG", '{"cluster": {"worker": []}}')
+    assert "TF_CONFIG" in refused("train", RECIPES / "slc_cnn-lstm.toml", "-o", tmp_path / "run", *tiny)
