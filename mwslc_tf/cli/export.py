@@ -1,0 +1,26 @@
+"""`mwslc export`."""
+
+import logging
+import os
+from argparse import Namespace
+
+from mwslc_tf.audio import read_audio
+from mwslc_tf.exporter import export_model
+
+
+def run(options: Namespace) -> None:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    logging.getLogger("tensorflow").setLevel(logging.ERROR)
+    differences = export_model(
+        options.model,
+        options.array,
+        options.format,
+        options.output,
+        quantize=options.quantize,
+        frames=options.frames,
+        slots=options.slots,
+        check_audio=None if options.check_audio is None else read_audio(options.check_audio),
+        overwrite=options.overwrite,
+    )
+    print("largest differences from Keras:", ", ".join(f"{name} {value:.2g}" for name, value in differences.items()))
+    print(f"use it with --model {options.output}")
