@@ -5,7 +5,7 @@ from keras import KerasTensor
 
 from mwslc_tf.networks.direction_layers import DenseDirections
 from mwslc_tf.networks.front_end import audio_features, scaled
-from mwslc_tf.networks.position_layers import MicrophoneConv, Pointwise, Regroup
+from mwslc_tf.networks.position_layers import FrameNormalise, MicrophoneConv, Pointwise, Regroup
 from mwslc_tf.networks.recurrent_layers import Lstm
 from mwslc_tf.steering import NETWORK_BINS
 
@@ -30,4 +30,5 @@ def build_fb_mest(microphones: int = 4, directions: int = 181, width: float = 1.
 def _trunk(x: KerasTensor, microphones: int, width: float) -> KerasTensor:
     for remaining in range(microphones, 1, -1):
         x = MicrophoneConv(scaled(64, width), remaining)(x)
-    return Lstm(scaled(512, width))(Pointwise(scaled(512, width), "relu")(Regroup(1)(x)))
+    units = scaled(512, width)
+    return Lstm(units)(FrameNormalise()(Pointwise(units, "relu")(Regroup(1)(x))))
