@@ -28,7 +28,7 @@ def grid_steering(manifest: dict[str, Any]) -> np.ndarray:
     frequencies = (2 * np.arange(128) + 1.5) * RATE / LENGTH
     phase = 2 * np.pi * frequencies[:, None, None, None] * (lead_s[:, :, None] - lead_s[:, None, :])
     table = (np.cos(phase) + np.sin(phase)) * (1 - np.eye(len(positions))) / (len(positions) - 1)
-    return table.reshape(manifest["inputs"]["grid_steering"]).astype(np.float32)
+    return np.ascontiguousarray(np.moveaxis(table, 1, -1), np.float32).reshape(manifest["inputs"]["grid_steering"])
 
 
 def blocks(run: Runtime, manifest: dict[str, Any], audio: np.ndarray, directions: np.ndarray) -> Iterator[Tensors]:

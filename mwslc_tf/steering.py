@@ -44,11 +44,6 @@ def array_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
     }
 
 
-def table_by_direction(array: MicrophoneArray) -> np.ndarray:
-    """`grid_steering` as a bundle takes it: (BIN_PAIRS, AZIMUTHS * RINGS, microphones^2)."""
-    return np.ascontiguousarray(array_inputs(array)["grid_steering"].swapaxes(1, 2))
-
-
 def speaker_steering(array: MicrophoneArray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
     """The table (NETWORK_BINS, microphones^2, speakers) for the directions at which masks are wanted."""
     return _match_table(array.steering_vectors(unit_vectors(azimuth_deg, elevation_deg), FREQUENCIES[1:]))

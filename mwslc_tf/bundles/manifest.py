@@ -57,7 +57,7 @@ class Manifest:
 
     def constants(self) -> dict[str, np.ndarray]:
         """The inputs that never change. They follow from the array, and are too large to store."""
-        return {"grid_steering": steering.table_by_direction(self.array)} if "grid_steering" in self.inputs else {}
+        return {name: steering.array_inputs(self.array)[name] for name in self.inputs if name == "grid_steering"}
 
     def save(self, folder: Path) -> None:
         """Write the manifest, with the checksums of the graph's files in `folder`."""

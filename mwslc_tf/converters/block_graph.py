@@ -10,7 +10,7 @@ import tensorflow as tf
 from mwslc_tf import steering
 from mwslc_tf.bundles.manifest import Shapes
 from mwslc_tf.converters.keras_graph import KerasGraph
-from mwslc_tf.converters.lowering import LOWERED, by_microphone
+from mwslc_tf.converters.lowering import LOWERED, by_microphone, reshape
 from mwslc_tf.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.networks.temporal_layers import StatefulLayer
 from mwslc_tf.runtime import coding, steered
@@ -31,7 +31,7 @@ class BlockGraph(tf.Module):
         if model.has_masks:
             shapes["directions"] = (slots, 3)
         if model.network == "steered":
-            shapes["grid_steering"] = steering.table_by_direction(array).shape
+            shapes["grid_steering"] = steering.array_inputs(array)["grid_steering"].shape
         for number, name in enumerate(graph.stateful_layers):
             layer = graph.layers[name]
             *leading, channels = layer.state_shape(layer.input.shape)[1:]
@@ -53,7 +53,7 @@ class _Block:
         self._next_states: Tensors = {}
         if model.has_masks:
             self._azimuth_deg, self._elevation_deg, used = tf.unstack(inputs["directions"], axis=1)
-            self._used = tf.reshape(used, [-1, 1, 1, 1])
+            self._used = reshape(used, [-1, 1, 1, 1])
 
     def outputs(self) -> Tensors:
         """The bundle's outputs."""
@@ -62,13 +62,13 @@ class _Block:
             to_grid = steered.interpolation_matrix(self._array)
             gated = tf.squeeze(tf.sqrt(results["coding"]) * results["presence"], -1)
             likelihood = tf.exp(_interpolate(tf.math.log(gated + 1e-9), to_grid))
-            rise = tf.clip_by_value(
-                _interpolate(tf.squeeze(results["rise"], -1), to_grid), 0, 0 if self._array.is_line else 1
-            )
         else:
             to_grid = coding.interpolation_matrix(self._array, self._model.grid_deg)
             likelihood = _interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)
-            rise = tf.minimum(likelihood, 0.0)
+        if "rise" in results and not self._array.is_line:
+            rise = tf.clip_by_value(_interpolate(tf.squeeze(results["rise"], -1), to_grid), 0, 1)
+        else:
+            rise = tf.minimum(likelihood, 0.0)  # zeros, from an operation that no converter turns into a constant
         outputs = {"likelihood": likelihood, "rise": rise, **self._next_states}
         if self._model.has_masks:
             masks = results["masks"] if "masks" in results else self._sample(results["coding"])
@@ -91,15 +91,17 @@ class _Block:
             else:
                 results = self._function_of(node)(layer, *arguments)
             tensors.update({f"{name}:{i}": tensor for i, tensor in enumerate(keras.tree.flatten(results))})
-        return {name: tf.squeeze(tensors[source], 0) for name, source in self._graph.description["outputs"].items()}
+        return {
+            name: reshape(tensors[source], tensors[source].shape[1:])
+            for name, source in self._graph.description["outputs"].items()
+        }
 
     def _step(self, function: Callable[..., Any], layer: StatefulLayer, x: tf.Tensor) -> tf.Tensor:
         name = f"state_{len(self._next_states)}"
-        y, state = function(layer, x, tf.expand_dims(self._inputs[name], 0))
-        state = tf.squeeze(state, 0)
-        self._next_states[f"next_{name}"] = (
-            state * self._used if len(state.shape) == 4 else state
-        )  # a free slot forgets
+        shape = self._inputs[name].shape
+        y, state = function(layer, x, reshape(self._inputs[name], [1, *shape]))
+        state, is_per_slot = reshape(state, shape), len(shape) == 4
+        self._next_states[f"next_{name}"] = state * self._used if is_per_slot else state  # a free slot forgets
         return y
 
     def _function_of(self, node: Mapping[str, Any]) -> Callable[..., Any]:
@@ -112,9 +114,9 @@ class _Block:
         return LOWERED.get(node["type"], lambda layer, *inputs: layer.call(list(inputs) if inputs[1:] else inputs[0]))
 
     def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:
-        """As the left operand, the table is not repacked for every block."""
-        columns = tf.transpose(tf.squeeze(products, 0), [1, 2, 0])
-        return tf.expand_dims(tf.transpose(tf.matmul(self._inputs["grid_steering"], columns), [2, 0, 1]), 0)
+        _, frames, bins, entries = products.shape
+        matches = _swap_first_axes(reshape(products, [frames, bins, entries])) @ self._inputs["grid_steering"]
+        return reshape(_swap_first_axes(matches), [1, frames, bins, -1])
 
     def _match_slots(self, vectors: tf.Tensor) -> tf.Tensor:
         """The match (1, frames, bins, slots) with `steering.speaker_steering`, as (|a^H u|^2 - |u|^2) / (M - 1)."""
@@ -122,16 +124,16 @@ class _Block:
         towards = [tf.cos(azimuth) * tf.cos(elevation), tf.sin(azimuth) * tf.cos(elevation), tf.sin(elevation)]
         positions, (_, frames, bins, microphones, _) = self._array.centred.astype(np.float32), vectors.shape
         lead_m = tf.reduce_sum(tf.expand_dims(tf.stack(towards, axis=-1), 1) * positions, axis=-1)
-        phase = tf.reshape(lead_m, [-1, microphones, 1, 1]) * _RADIANS_PER_M
+        phase = reshape(lead_m, [-1, microphones, 1, 1]) * _RADIANS_PER_M
         cosine, sine = tf.cos(phase), tf.sin(phase)
-        real, imag = (tf.reshape(part, [1, microphones, frames, bins]) for part in by_microphone(vectors))
+        real, imag = (reshape(part, [1, microphones, frames, bins]) for part in by_microphone(vectors))
         beam = (tf.reduce_sum(part, axis=1) for part in (cosine * real + sine * imag, cosine * imag - sine * real))
         excess = sum(map(tf.square, beam)) - tf.reduce_sum(tf.square(real) + tf.square(imag), axis=1)
         return tf.expand_dims(tf.transpose(excess / (microphones - 1), [1, 2, 0]), 0)
 
     def _mean_over_used_slots(self, _: Any, x: tf.Tensor) -> tf.Tensor:
         shares = self._used / tf.maximum(tf.reduce_sum(self._used), 1.0)
-        return tf.expand_dims(tf.reduce_sum(tf.squeeze(x, 0) * shares, axis=0, keepdims=True), 0)
+        return reshape(reshape(shares, [1, -1]) @ reshape(x, [x.shape[1], -1]), [1, 1, *x.shape[2:]])
 
     def _sample(self, full_coding: tf.Tensor) -> tf.Tensor:
         """The coding (frames, bins, directions) at each slot's nearest direction, as both of its masks."""
@@ -140,6 +142,11 @@ class _Block:
         nearest = tf.argmin(tf.abs(turns - tf.floor(turns + 0.5)), axis=1, output_type=tf.int32)
         masks = tf.transpose(tf.gather(full_coding, nearest, axis=2), [2, 0, 1])
         return tf.stack([masks, masks], axis=-1)
+
+
+def _swap_first_axes(x: tf.Tensor) -> tf.Tensor:
+    first, second, third = x.shape
+    return reshape(x, [second, first, third]) if 1 in (first, second) else tf.transpose(x, [1, 0, 2])
 
 
 def _interpolate(values: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:

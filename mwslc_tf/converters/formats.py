@@ -1,5 +1,6 @@
 """Write a block graph in each runtime's format."""
 
+import logging
 import tempfile
 from pathlib import Path
 
@@ -62,6 +63,8 @@ def write_onnx(graph: BlockGraph, path: Path, precision: str) -> None:
         quantization = require("onnxruntime.quantization", "export", "an int8 export")
         small = {tensor.name for tensor in model.graph.initializer if np.prod(tensor.dims) < _SMALLEST_QUANTISED}
         kept = [node.name for node in model.graph.node if node.op_type in ("MatMul", "Gemm") and node.input[1] in small]
+        quiet = logging.NullHandler()  # or its advice would install a handler on the caller's root logger
+        logging.root.addHandler(quiet)
         quantization.quantize_dynamic(
             path,
             path,
@@ -70,6 +73,7 @@ def write_onnx(graph: BlockGraph, path: Path, precision: str) -> None:
             per_channel=True,
             reduce_range=True,  # eight full bits can overflow on x86 processors without VNNI
         )
+        logging.root.removeHandler(quiet)
     onnx.checker.check_model(path, full_check=True)
 
 

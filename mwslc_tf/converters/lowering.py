@@ -14,12 +14,25 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mwslc_tf.runtime.kernels import decay_matrix
 
 
+def reshape(x: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
+    """`tf.reshape` that looks through earlier ones. On a single frame, an operation's overhead is most of its cost."""
+    while x.op.type == "Reshape":
+        x = x.op.inputs[0]
+    reshaped = tf.reshape(x, shape)
+    return x if reshaped.shape == x.shape else reshaped
+
+
+def as_rows(x: tf.Tensor) -> tf.Tensor:
+    """(..., channels) as a matrix. Layers that all work on rows need no reshaping between them."""
+    return reshape(x, [-1, x.shape[-1]])
+
+
 def _dense(x: tf.Tensor, weights: Sequence[np.ndarray], relu: bool = False) -> tf.Tensor:
     """A product along the last axis with [kernel] or [kernel, bias]."""
     kernel, *bias = weights
-    y = tf.matmul(tf.reshape(x, [-1, len(kernel)]), kernel)
+    y = tf.matmul(as_rows(x), kernel)
     y = tf.nn.bias_add(y, bias[0]) if bias else y
-    return tf.reshape(tf.nn.relu(y) if relu else y, [*x.shape[:-1], kernel.shape[1]])
+    return reshape(tf.nn.relu(y) if relu else y, [*x.shape[:-1], kernel.shape[1]])
 
 
 def _weights(layer: Any) -> list[np.ndarray]:
@@ -29,39 +42,56 @@ def _weights(layer: Any) -> list[np.ndarray]:
 
 def _pointwise(layer: Any, x: tf.Tensor) -> tf.Tensor:
     y = _dense(x, _weights(layer), relu=layer.activation == "relu")
-    return tf.sigmoid(y) if layer.activation == "sigmoid" else y
+    return reshape(tf.sigmoid(as_rows(y)), y.shape) if layer.activation == "sigmoid" else y
+
+
+def _position_bias(layer: Any, x: tf.Tensor) -> tf.Tensor:
+    return x + _weights(layer)[0]
 
 
 def _causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
-    length, _, channels = x.shape[-3:]
-    history = tf.concat([tf.reshape(part, [-1, *part.shape[-3:]]) for part in (state, x)], axis=1)
-    # One gather makes every patch. The padding points at a row of zeros.
-    rows = np.arange(np.prod(history.shape[:-1])).reshape(history.shape[:-1])
-    padding = ((0, 0), (0, 0), ((layer.width - 1) // 2, layer.width // 2))
-    windows = sliding_window_view(np.pad(rows, padding, constant_values=rows.size), (layer.frames, layer.width), (1, 2))
-    windows = windows[:, :, :: layer.stride]
-    table = tf.concat([tf.reshape(history, [-1, channels]), np.zeros((1, channels), np.float32)], axis=0)
-    patches = tf.reshape(tf.gather(table, windows.ravel().astype(np.int32)), [*x.shape[:-2], windows.shape[2], -1])
-    next_state = x if length == layer.frames - 1 else tf.reshape(history[:, length:], state.shape)
-    return [_dense(patches, _weights(layer), relu=True), next_state]
+    """One gather makes every patch, from a table of the state's rows, the block's rows and a row of zeros."""
+    table = tf.concat([as_rows(state), as_rows(x), np.zeros((1, x.shape[-1]), np.float32)], axis=0)
+    old, new = (np.arange(np.prod(part.shape[:-1])).reshape(-1, *part.shape[-3:-1]) for part in (state, x))
+    history = np.concatenate([old, old.size + new], axis=1).astype(np.int32)
+    padded = np.pad(history, ((0, 0), (0, 0), ((layer.width - 1) // 2, layer.width // 2)), constant_values=history.size)
+    windows = sliding_window_view(padded, (layer.frames, layer.width), (1, 2))[:, :, :: layer.stride]
+    patches = reshape(tf.gather(table, windows.ravel()), [*x.shape[:-2], windows.shape[2], -1])
+    next_state = x if old.shape == new.shape else tf.gather(table, history[:, new.shape[1] :].ravel())
+    return [_dense(patches, _weights(layer), relu=True), reshape(next_state, state.shape)]
 
 
 def _circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
-    _, frames, positions, channels = x.shape
+    _, frames, positions, _ = x.shape
     around = (np.arange(positions)[:, None] + np.arange(layer.width) - layer.width // 2) % positions
-    patches = tf.gather(x, around.ravel().astype(np.int32), axis=2)
-    patches = tf.reshape(patches, [1, frames, positions, layer.width * channels])
-    return _dense(patches, _weights(layer), relu=True)
+    patches = tf.gather(as_rows(x), np.add.outer(positions * np.arange(frames), around).ravel().astype(np.int32))
+    return _dense(reshape(patches, [1, frames, positions, -1]), _weights(layer), relu=True)
 
 
 def _running_average(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
     frames = x.shape[-3]
     if frames == 1:
-        y = state + (1 - layer.decay) * (x - state)
-        return [y, tf.identity(y)]
-    history = tf.reshape(tf.concat([state, x], axis=-3), [-1, frames + 1, x.shape[-2] * x.shape[-1]])
-    y = tf.reshape(tf.matmul(decay_matrix(layer.decay, frames)[None], history), x.shape)
+        return [reshape(layer.decay * as_rows(state) + (1 - layer.decay) * as_rows(x), x.shape)] * 2
+    history = reshape(tf.concat([state, x], axis=-3), [-1, frames + 1, x.shape[-2] * x.shape[-1]])
+    y = reshape(tf.matmul(decay_matrix(layer.decay, frames)[None], history), x.shape)
     return [y, y[..., -1:, :, :]]
+
+
+def _add(layer: Any, *terms: tf.Tensor) -> tf.Tensor:
+    rows = [as_rows(term) for term in terms]
+    if any(term.shape[0] not in (1, rows[0].shape[0]) for term in rows):
+        return layer.call(list(terms))
+    return reshape(sum(rows[1:], rows[0]), terms[0].shape)
+
+
+def _concatenate(_: Any, *parts: tf.Tensor) -> tf.Tensor:
+    return reshape(tf.concat([as_rows(part) for part in parts], axis=1), [*parts[0].shape[:-1], -1])
+
+
+def _pair_bins(_: Any, products: tf.Tensor) -> list[tf.Tensor]:
+    pairs = 0.5 * tf.add(*tf.split(reshape(products, [-1, 2 * products.shape[-1]]), 2, axis=1))
+    results = (pairs, tf.reduce_sum(pairs * pairs, axis=1, keepdims=True))
+    return [reshape(result, [*products.shape[:2], -1, result.shape[1]]) for result in results]
 
 
 def _recurrent(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
@@ -85,14 +115,14 @@ def _binwise(layer: Any, x: tf.Tensor) -> tf.Tensor:
 
 
 def _microphone_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
-    microphones = tf.reshape(x, [-1, layer.microphones, x.shape[-1] // layer.microphones])
+    microphones = reshape(x, [-1, layer.microphones, x.shape[-1] // layer.microphones])
     pairs = tf.concat([microphones[:, :-1], microphones[:, 1:]], axis=-1)
-    return tf.reshape(_dense(pairs, _weights(layer), relu=True), [*x.shape[:-1], -1])
+    return reshape(_dense(pairs, _weights(layer), relu=True), [*x.shape[:-1], -1])
 
 
 def _dense_directions(layer: Any, x: tf.Tensor) -> tf.Tensor:
     kernel, bias = (weight.swapaxes(0, 1).reshape(layer.bins * layer.directions, -1) for weight in _weights(layer))
-    return tf.reshape(tf.sigmoid(_dense(x, [kernel.T, bias[:, 0]])), [*x.shape[:2], layer.bins, layer.directions])
+    return reshape(tf.sigmoid(_dense(x, [kernel.T, bias[:, 0]])), [*x.shape[:2], layer.bins, layer.directions])
 
 
 def _pointwise_directions(layer: Any, x: tf.Tensor, context: tf.Tensor) -> tf.Tensor:
@@ -103,28 +133,31 @@ def _pointwise_directions(layer: Any, x: tf.Tensor, context: tf.Tensor) -> tf.Te
 def by_microphone(vectors: tf.Tensor) -> list[tf.Tensor]:
     """(1, frames, bins, microphones, 2) as real and imaginary parts (microphones, frames * bins), with long rows."""
     microphones = vectors.shape[-2]
-    parts = tf.transpose(tf.reshape(vectors, [-1, microphones, 2]), [2, 1, 0])
-    return tf.split(tf.reshape(parts, [2 * microphones, -1]), 2)
+    parts = tf.transpose(reshape(vectors, [-1, microphones, 2]), [2, 1, 0])
+    return tf.split(reshape(parts, [2 * microphones, -1]), 2)
 
 
 def _outer_product(_: Any, vectors: tf.Tensor) -> tf.Tensor:
     """Elementwise, so that quantisation finds no matrix product here."""
     real, imag = by_microphone(vectors)
     packed = tf.expand_dims(real, 1) * (real - imag) + tf.expand_dims(imag, 1) * (real + imag)
-    return tf.reshape(tf.transpose(tf.reshape(packed, [-1, real.shape[1]])), [*vectors.shape[:3], -1])
+    return reshape(tf.transpose(reshape(packed, [-1, real.shape[1]])), [*vectors.shape[:3], -1])
 
 
 LOWERED: dict[str, Callable[..., Any]] = {
     "Binwise": _binwise,
+    "BroadcastAdd": _add,
     "CausalConv": _causal_conv,
     "CircularConv": _circular_conv,
+    "Concatenate": _concatenate,
     "DenseDirections": _dense_directions,
     "GroupedGru": _recurrent,
     "Lstm": _recurrent,
     "MicrophoneConv": _microphone_conv,
     "OuterProduct": _outer_product,
+    "PairBins": _pair_bins,
     "Pointwise": _pointwise,
     "PointwiseDirections": _pointwise_directions,
-    "PositionBias": lambda layer, x: x + _weights(layer)[0],
+    "PositionBias": _position_bias,
     "RunningAverage": _running_average,
 }
