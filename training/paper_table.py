@@ -102,7 +102,7 @@ def score(row: Row, options: argparse.Namespace) -> Sets:
 def cell(sets: Sets | None, key: str, digits: int, with_interval: bool = False) -> str:
     """A score for each set, with the half-width of its 95 % interval if asked."""
     if sets is None:
-        return "not trained"
+        return "not run"
     parts = []
     for entry in sets.values():
         value, (low, high) = entry["summary"][key], entry["intervals"].get(key, (0, 0))

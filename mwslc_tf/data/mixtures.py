@@ -43,7 +43,7 @@ class RoomMixtures:
             raise InputError(f"a room cannot hold {speakers} speakers; give 1 to {MAX_SPEAKERS}")
         self.rooms, self.speech, self.speakers = rooms, speech, speakers
         self.array = Room.load(rooms[0]).array
-        if not all(self.array.has_layout_of(Room.load(path).array) for path in rooms[1:8]):
+        if not all(self.array.has_layout_of(Room.load(path).array) for path in rooms):
             raise InputError(
                 f"the rooms in {rooms[0].parent} have different arrays, and this network learns one; "
                 "build a bank with `mwslc simulate --style librimix` or `--array`"

@@ -82,8 +82,9 @@ class Run:
 
     def _check_same_recipe(self, stored: dict[str, dict[str, object]]) -> None:
         for table, settings in asdict(self.recipe).items():
+            defaults = asdict(type(getattr(self.recipe, table))())
             for key, value in settings.items():
-                before = stored[table].get(key, value)
+                before = stored[table].get(key, defaults[key])  # an older release's run lacks the newer keys
                 if before != value and f"{table}.{key}" not in _CHANGEABLE:
                     raise InputError(
                         f"{self.folder} holds a run with {table}.{key} = {before!r}, not {value!r}; "

@@ -58,6 +58,7 @@ class TrainingSettings:
     loss: str = "mse"
     mask_weight: float = 0.1
     direction_stride: int = 1
+    initial_model: str = ""
 
 
 @dataclass(frozen=True)

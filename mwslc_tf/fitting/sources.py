@@ -9,7 +9,7 @@ from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.errors import InputError
 from mwslc_tf.fitting.settings import DataSettings, Recipe
 from mwslc_tf.librimix.tree import LibriMixSplit
-from mwslc_tf.simulation.bank import room_paths
+from mwslc_tf.simulation.bank import Room, room_paths
 
 _VALID_NOISE_STRIDE = 8
 
@@ -37,12 +37,16 @@ def calibration_mixtures(data: DataSettings, validation: MixtureSource) -> list[
 
 
 def _open_mixtures(tree: str, rooms: str, speech: str, speakers: int) -> MixtureSource:
-    return LibriMixSplit(tree) if tree else RoomMixtures(room_paths(Path(rooms)), Corpus(Path(speech)), speakers)
+    source = LibriMixSplit(tree) if tree else RoomMixtures(room_paths(Path(rooms)), Corpus(Path(speech)), speakers)
+    source.draw(0, 0, 1)  # a tree with no usable file is named here, and not from inside TensorFlow
+    return source
 
 
 def open_samplers(data: DataSettings) -> tuple[SceneSampler, SceneSampler]:
     """Training and validation scenes. Every eighth noise file is kept for validation."""
     rooms = [room_paths(Path(bank)) for bank in (data.rooms, data.valid_rooms)]
+    for path in {*rooms[0], *rooms[1]}:
+        Room.load(path)  # a damaged one is named now, and not hours into the run
     speech = [(Path(folder), audio_files(Path(folder))) for folder in (data.speech, data.valid_speech)]
     noises: list[Corpus | None] = [None, None]
     if data.noise:

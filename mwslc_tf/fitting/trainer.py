@@ -14,7 +14,7 @@ from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
-from mwslc_tf.runtime.model import TrainedModel
+from mwslc_tf.runtime.model import TrainedModel, load_model
 from mwslc_tf.storage import replacing
 
 _logger = logging.getLogger(__name__)
@@ -38,6 +38,8 @@ def train(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedMode
     if run.history:
         model.load_weights(run.checkpoint(len(run.history)))
         _logger.info("resuming %s after epoch %d and %.1f minutes", run.folder, len(run.history), run.minutes)
+    elif recipe.training.initial_model:
+        _start_from(recipe.training.initial_model, model)
     if cluster.chief_value(run.steps) != run.steps:
         raise InputError(f"this worker sees another state of {run.folder} than the first; put it on shared storage")
     if cluster.is_chief:
@@ -47,6 +49,13 @@ def train(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedMode
     result = _calibrated_best(run, task, model) if cluster.is_chief else task.for_users(model)[1]
     cluster.chief_value(0)  # wait, as TensorFlow ends every worker once one has gone
     return result
+
+
+def _start_from(name: str, model: keras.Model) -> None:
+    weights = list(load_model(name).graph.weights.values())
+    if [weight.shape for weight in weights] != [tuple(weight.shape) for weight in model.weights]:
+        raise InputError(f"the initial model {name} has another network, size, array or grid; match the recipe to it")
+    model.set_weights(weights)
 
 
 def _calibrated_best(run: Run, task: Task, model: keras.Model) -> TrainedModel:

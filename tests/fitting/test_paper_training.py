@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -94,6 +95,14 @@ def test_an_empty_speech_folder_is_named(refused, tmp_path, line_bank):
     assert "no [budget]" in refused("train", ROOT / "training" / "steered.toml", "--budget")
 
 
+def test_a_damaged_room_is_named(refused, tmp_path, line_bank, speech_folder):
+    bank = shutil.copytree(line_bank, tmp_path / "bank")
+    (bank / "room_000001.npz").write_text("cut")
+    changes = [f"--set=data.{key}={bank}" for key in ("rooms", "valid_rooms")] + [f"--set=data.speech={speech_folder}"]
+    for recipe in ([RECIPES / "sbc_cnn-lstm.toml", "--budget"], [ROOT / "training" / "steered.toml"]):
+        assert "room_000001.npz is damaged" in refused("train", *recipe, *changes, "-o", tmp_path / "run")
+
+
 def test_a_budget_run_in_mixed_precision_gives_a_float32_model(line_bank, speech_folder, librimix_tree, tmp_path):
     data = {"rooms": line_bank, "speech": speech_folder, "valid_rooms": line_bank, "valid_speech": speech_folder}
     data |= {"seconds": 0.3, "valid_scenes": 2, "calibration_scenes": 3, "calibration_speakers": 3}
@@ -120,7 +129,7 @@ def test_the_table_command_trains_what_is_missing_and_nothing_twice(tiny, librim
     (scores,) = (json.loads(path.read_text())["sets"] for path in tmp_path.glob("scores/row-4-*"))
     gains = " / ".join(f"{entry['summary']['si_sdr_gain_db']:.2f} ±0.00" for entry in scores.values())
     assert rows["4", "MW-SBC, FB-MEst, oracle directions"][:2] == [gains, "5.26 / 6.38"]
-    assert rows["2", "SBC, CNN/LSTM"][1] != "not trained" == rows["3", "SLC, CNN/LSTM"][1]
+    assert rows["2", "SBC, CNN/LSTM"][1] != "not run" == rows["3", "SLC, CNN/LSTM"][1]
     again = subprocess.run(command, check=True, capture_output=True, text=True)
     assert (again.stdout, again.stderr) == (table, "")
     changed = subprocess.run([*command, "--set=training.seed=1"], check=False, capture_output=True, text=True)
@@ -163,6 +172,15 @@ def assert_trained_alike(copies, run, alone):
     for key in ("loss", "val_loss"):
         assert [row[key] for row in history(run)] == pytest.approx([row[key] for row in alone[1]], rel=1e-3)
     assert "calibration" in load_model(run).provenance
+
+
+def test_a_run_can_start_from_a_model_of_its_size(tiny, tmp_path, refused):
+    command = ["train", str(ROOT / "training" / "paper" / "mw-slc_mc-cruse.toml"), "-o", str(tmp_path), *tiny]
+    command += ["--set=training.initial_model=mc-cruse", "--set=training.epochs=1"]
+    assert "another network, size, array or grid" in refused(*command)
+    assert main([*command, "--set=model.width=0.5", "--set=model.grid_step_deg=1"]) == 0
+    before, after = (load_model(name).graph.weights.values() for name in ("mc-cruse", tmp_path))
+    assert 0 < max(np.abs(old - new).max() for old, new in zip(before, after, strict=True)) < 0.003  # two steps
 
 
 def test_two_mirrored_devices_train_as_one(tiny, alone, tmp_path):

@@ -1,6 +1,10 @@
+import json
+import tomllib
+
 import pytest
 from support import ROOT
 
+from mwslc_tf import InputError
 from mwslc_tf.fitting.callbacks import learning_rate
 from mwslc_tf.fitting.recipe import TrainingSettings, load_recipe
 from mwslc_tf.fitting.run import Run
@@ -58,3 +62,12 @@ def test_patience_survives_a_restart_and_another_recipe_is_refused(tmp_path, ref
     run.history.append({"epoch": 4, "steps": 4, "minutes": 4, "val_loss": 1.5})
     assert "has not fallen" in run.stop_reason()
     assert "training.seed = 0, not 1" in refused("train", RECIPE, "-o", tmp_path, "--set", "training.seed=1")
+
+
+def test_a_run_from_the_first_release_opens_with_its_recipe_and_no_other(tmp_path):
+    stored = {"format": "mwslc-run", "version": 1, "recipe": tomllib.loads(RECIPE.read_text())}
+    stored["history"] = [{"epoch": 1, "steps": 500, "minutes": 6.0, "val_loss": 0.5}]
+    (tmp_path / "run.json").write_text(json.dumps(stored))
+    assert Run(tmp_path, load_recipe(RECIPE)).steps == 500
+    with pytest.raises(InputError, match=r"decay_factor = 1\.0, not 0\.5"):
+        Run(tmp_path, load_recipe(RECIPE, ["training.decay_factor=0.5"]))

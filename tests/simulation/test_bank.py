@@ -1,3 +1,4 @@
+import json
 import shutil
 from itertools import combinations
 
@@ -59,3 +60,21 @@ def test_a_bank_for_one_array(tmp_path):
 def test_other_content_is_never_mixed_in(bank, speech_folder, refused):
     assert "another seed or array" in refused("simulate", "-o", bank, "--seed", 4)
     assert "not empty" in refused("simulate", "-o", speech_folder)
+
+
+def test_librimix_rooms_have_its_statistics(line_bank):
+    for room in map(Room.load, room_paths(line_bank)):
+        np.testing.assert_allclose(np.diff(room.array.positions, axis=0), [[0.05, 0, 0]] * 3)
+        assert 0.2 <= room.t60_s <= 0.6
+        assert 0.75 <= room.distance_m.min() <= room.distance_m.max() <= 2
+        assert np.diff(np.sort(room.azimuth_deg)).min() >= 15
+        assert room.azimuth_deg.max() <= 180
+
+
+def test_a_bank_that_names_no_style_is_a_varied_one(bank, tmp_path, refused):
+    copy = shutil.copytree(bank, tmp_path / "bank")
+    settings = json.loads((copy / "bank.json").read_text())
+    del settings["style"]
+    (copy / "bank.json").write_text(json.dumps(settings))
+    assert "style" in refused("simulate", "-o", copy, "--rooms", 4, "--seed", 3, "--style", "librimix")
+    assert main(["simulate", "-o", str(copy), "--rooms", "4", "--seed", "3"]) == 0
