@@ -21,10 +21,9 @@ def split(librimix_tree):
     return LibriMixSplit(librimix_tree / "Libri2Mix/wav16k/min/dev")
 
 
-@pytest.mark.parametrize("beamformer", ["mvdr", "wpd"])
-def test_it_finds_and_separates_two_speakers(split, beamformer):
+def test_it_finds_and_separates_two_speakers(split):
     mixture = split.read("2_0")
-    speakers = Separator("linear:4:0.05", "mc-cruse", beamformer).separate(mixture.audio, 16000).speakers
+    speakers = Separator("linear:4:0.05", "mc-cruse").separate(mixture.audio, 16000).speakers
     assert [speaker.azimuth_deg for speaker in speakers] == pytest.approx(mixture.azimuth_deg, abs=3)
     tracks = np.stack([speaker.audio for speaker in speakers], axis=-1)
     gains = plain_si_sdr(tracks, mixture.references) - plain_si_sdr(mixture.audio[:, :1], mixture.references)

@@ -95,8 +95,9 @@ def load_model(name_or_path: str | os.PathLike[str]) -> TrainedModel:
 
 
 def pretrained_names() -> list[str]:
-    """The models that come with the package."""
-    return sorted(path.parent.name for path in PRETRAINED.glob(f"*/{MODEL_FILE}"))
+    """The models that come with the package, the default first."""
+    names = (path.parent.name for path in PRETRAINED.glob(f"*/{MODEL_FILE}"))
+    return sorted(names, key=lambda name: (name != "steered", name))
 
 
 def _model_folder(name_or_path: str | os.PathLike[str]) -> Path:

@@ -7,7 +7,7 @@ import pytest
 from mwslc_tf import InputError
 from mwslc_tf.array_spec import parse_array
 from mwslc_tf.runtime.model import PRETRAINED, load_model
-from mwslc_tf.runtime.steered import _interpolation_matrix
+from mwslc_tf.runtime.steered import interpolation_matrix
 
 
 @pytest.fixture
@@ -55,5 +55,5 @@ def test_interpolation_recovers_a_gaussian_between_the_networks_azimuths():
     def log_gaussian(grid):
         return -(((grid - 101.3) / 6) ** 2)
 
-    fine = log_gaussian(np.arange(0, 360, 4)) @ _interpolation_matrix(parse_array("circular:4:0.05"))
+    fine = log_gaussian(np.arange(0, 360, 4)) @ interpolation_matrix(parse_array("circular:4:0.05"))
     np.testing.assert_allclose(fine[80:120], log_gaussian(np.arange(80, 120)), atol=1e-4)
