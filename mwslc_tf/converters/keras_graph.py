@@ -9,7 +9,6 @@ from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.coding import even_grid
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import MicrophoneArray
-from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.networks.steered import INPUT_SHAPES
 from mwslc_tf.runtime.graph import Graph, Tensors
@@ -48,7 +47,7 @@ class KerasGraph(Graph):
             name, arguments = node["name"], [tensors[source] for source in node["inputs"]]
             kind = keras.saving.get_registered_object(f"mwslc_tf>{node['type']}") or keras.layers.Concatenate
             layer = self.layers[name] = kind(**node["config"], name=name, dtype="float32")
-            results = layer(arguments if len(arguments) > 1 or isinstance(layer, DirectionLayer) else arguments[0])
+            results = layer(arguments if len(arguments) > 1 else arguments[0])
             layer.set_weights([weights[f"{name}/{variable.name}"] for variable in layer.weights])
             tensors.update({f"{name}:{i}": tensor for i, tensor in enumerate(keras.tree.flatten(results))})
         self._inputs = inputs

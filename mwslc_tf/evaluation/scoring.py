@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -71,8 +72,9 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     recording = Recording.from_audio(case.audio, case.sample_rate, case.array)
     result: dict[str, Any] = {"name": case.name, "true_deg": case.azimuth_deg.tolist(), "speakers": []}
     azimuth_deg, elevation_deg = case.azimuth_deg, np.zeros_like(case.azimuth_deg)
+    estimator = cache(lambda: model.estimator(case.array))  # with both oracles, the model need not fit the array
     if not conditions.oracle_directions:
-        heard, count = model.estimator(case.array).likelihoods(recording.spectrum), len(case.azimuth_deg)
+        heard, count = estimator().likelihoods(recording.spectrum), len(case.azimuth_deg)
         told = recording.speakers(heard, model.thresholds, count or None)
         found, elevation_deg = told if conditions.known_count else recording.speakers(heard, model.thresholds, None)
         azimuth_deg = np.array([place.azimuth_deg for place in found])
@@ -91,7 +93,7 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
         if conditions.oracle_masks:
             masks = _oracle_masks(case, recording, azimuth_deg)
         else:
-            masks = model.estimator(case.array).masks(recording.spectrum, azimuth_deg, elevation_deg)
+            masks = estimator().masks(recording.spectrum, azimuth_deg, elevation_deg)
         tracks = recording.tracks(conditions.beamformer, masks, azimuth_deg, elevation_deg)
     mixture = microphone_signals(case.audio, case.array)[:, 0]
     for track, reference in zip(assign_tracks(tracks, case.references, mixture), case.references.T, strict=True):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from mwslc_tf.errors import InputError
 from mwslc_tf.fitting.cluster import Cluster
@@ -30,11 +29,11 @@ def learning_rate(settings: TrainingSettings, steps: int, minutes: float) -> flo
 class RunKeeper(keras.callbacks.Callback):
     """Unlike Keras' own callbacks, it carries its clock and its patience across a restart."""
 
-    def __init__(self, run: Run, on_best: Callable[[], object], cluster: Cluster | None = None) -> None:
+    def __init__(self, run: Run, on_best: Callable[[], object], cluster: Cluster) -> None:
         super().__init__()
         self.run, self.on_best = run, on_best
         self.steps, self.minutes = run.steps, run.minutes
-        self._cluster = cluster or Cluster(tf.distribute.get_strategy())
+        self._cluster = cluster
         self._clock = time.process_time if run.recipe.training.clock == "processor" else time.monotonic
         self._origin = self._clock() - 60 * run.minutes
 

@@ -6,11 +6,9 @@ import tensorflow as tf
 
 from mwslc_tf.networks.temporal_layers import StatefulLayer, register
 
-_LONGEST_UNROLLED = 64
-
 
 class _Recurrent(StatefulLayer):
-    """A graph with a fixed, short block of frames is unrolled, so that it converts without a loop."""
+    """Runs `cell` over the frames."""
 
     gates: int
 
@@ -33,17 +31,14 @@ class _Recurrent(StatefulLayer):
         return self.units
 
     def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        frames, groups, channels = x.shape[1:]
+        groups, channels = x.shape[2:]
         rows = tf.reshape(tf.transpose(x, [2, 1, 0, 3]), [groups, -1, channels])
         driven = rows @ tf.reshape(self.kernel, [groups, channels, -1]) + self.bias
         driven = tf.reshape(driven, [groups, tf.shape(x)[1], tf.shape(x)[0], self.gates * self.units])
         driven = tf.transpose(driven, [1, 0, 2, 3])
         recurrent_kernel = tf.reshape(self.recurrent_kernel, [groups, self.units, -1])
         state = tf.transpose(state[:, 0], [1, 0, 2])
-        if frames is not None and frames <= _LONGEST_UNROLLED:
-            states = tf.stack([state := self.cell(one, state, recurrent_kernel) for one in tf.unstack(driven)])
-        else:
-            states = tf.scan(lambda before, one: self.cell(one, before, recurrent_kernel), driven, state)
+        states = tf.scan(lambda before, one: self.cell(one, before, recurrent_kernel), driven, state)
         states = tf.transpose(states, [2, 0, 1, 3])
         return states[..., : self.units], states[:, -1:]
 
