@@ -9,7 +9,7 @@ from mwslc_tf.fitting.settings import TrainingSettings
 
 
 class Bfloat16Muon(keras.optimizers.Muon):
-    """Muon's orthogonalisation is approximate by design, and three times as fast in bfloat16."""
+    """Muon's orthogonalisation is approximate by design, so bfloat16 is precise enough for it."""
 
     def zeropower_via_newtonschulz5(self, x: Any, steps: int) -> tf.Tensor:
         unit = tf.cast(x / (tf.norm(x) + 1e-20), tf.bfloat16)
