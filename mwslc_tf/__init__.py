@@ -7,11 +7,24 @@ if TYPE_CHECKING:
     from mwslc_tf.bundles.bundle import Bundle
     from mwslc_tf.errors import ExportError, InputError
     from mwslc_tf.exporter import export_model
-    from mwslc_tf.results import Location, Separation, Speaker
+    from mwslc_tf.results import Location, Separation, Speaker, StreamBlock, StreamSpeaker
     from mwslc_tf.separator import Separator
+    from mwslc_tf.stream import Stream
 
 __version__ = "0.1.0"
-__all__ = ["Bundle", "ExportError", "InputError", "Location", "Separation", "Separator", "Speaker", "export_model"]
+__all__ = [
+    "Bundle",
+    "ExportError",
+    "InputError",
+    "Location",
+    "Separation",
+    "Separator",
+    "Speaker",
+    "Stream",
+    "StreamBlock",
+    "StreamSpeaker",
+    "export_model",
+]
 
 _HOMES = {
     "Bundle": "bundles.bundle",
@@ -21,6 +34,9 @@ _HOMES = {
     "Separation": "results",
     "Separator": "separator",
     "Speaker": "results",
+    "Stream": "stream",
+    "StreamBlock": "results",
+    "StreamSpeaker": "results",
     "export_model": "exporter",
 }
 

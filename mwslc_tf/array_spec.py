@@ -1,9 +1,9 @@
-"""The ways to describe an array: a short text, a JSON file, or positions."""
+"""The ways to describe an array: a short text, a device's name, a file, or positions."""
 
 import difflib
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import MAX_MICROPHONES, MicrophoneArray, circular_positions, linear_positions
-from mwslc_tf.storage import check_version, read_json
+from mwslc_tf.inputs.array_files import read_array_file
+from mwslc_tf.inputs.devices import DEVICES, find_device
+from mwslc_tf.storage import check_version
 
 ArraySpec: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | MicrophoneArray | ArrayLike
 
@@ -21,11 +23,13 @@ _SHAPES = {"linear": (linear_positions, "SPACING"), "circular": (circular_positi
 
 
 def parse_array(spec: ArraySpec) -> MicrophoneArray:
-    """Read `linear:4:0.05`, `circular:6:0.0463`, a JSON file's path or content, or positions (microphones, 3)."""
+    """Read `linear:4:0.05`, `circular:6:0.0463`, a device's name, a file, the JSON form or positions (n, 3)."""
     if isinstance(spec, MicrophoneArray):
         return spec
     if isinstance(spec, str) and spec.partition(":")[0].strip().lower() in _SHAPES:
         return _from_shape(spec)
+    if isinstance(spec, str) and not Path(spec).is_file() and (device := find_device(spec)):
+        return device.array()
     if isinstance(spec, str | os.PathLike):
         return _from_file(Path(spec))
     if isinstance(spec, Mapping):
@@ -58,15 +62,23 @@ def _from_shape(spec: str) -> MicrophoneArray:
 
 def _from_file(path: Path) -> MicrophoneArray:
     if not path.is_file():
+        similar = difflib.get_close_matches(str(path).lower(), DEVICES, cutoff=0.5)
         raise InputError(
-            f"the array {str(path)!r} is neither a file nor a known shape; "
-            "give linear:COUNT:SPACING, circular:COUNT:RADIUS or the path of a JSON file"
+            f"the array {str(path)!r} is neither a file nor a known shape or device; give linear:COUNT:SPACING, "
+            f"circular:COUNT:RADIUS, a file, or a device from `mwslc array`"
+            + (f", such as {' or '.join(similar)}" if similar else "")
         )
-    content = read_json(path)
-    if isinstance(content, Mapping):
-        check_version(content.get("version", 1), ARRAY_FILE_VERSION, path)
+    with _naming(path):
+        content = read_array_file(path)
+    check_version(content.get("version", 1), ARRAY_FILE_VERSION, path)
+    with _naming(path):
+        return _from_mapping(content)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        return _from_mapping(content if isinstance(content, Mapping) else {"microphones": content})
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -86,7 +98,7 @@ def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
 def _as_positions(values: Any) -> np.ndarray:
     try:
         return np.array(values, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError("the microphone positions are not a table of numbers; give one [x, y, z] each") from None
 
 

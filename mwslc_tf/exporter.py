@@ -14,8 +14,8 @@ from mwslc_tf.array_spec import ArraySpec, parse_array
 from mwslc_tf.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, VECTORS_FOLDER
 from mwslc_tf.bundles.sessions import require
 from mwslc_tf.errors import InputError, check_choice
+from mwslc_tf.pipeline import MAX_SPEAKERS
 from mwslc_tf.runtime.model import MODEL_FILE, load_model
-from mwslc_tf.separator import MAX_SPEAKERS
 from mwslc_tf.stages import Recording
 
 MAX_FRAMES = 64

@@ -17,6 +17,7 @@ MAX_MICROPHONES = 32
 MIN_SPACING_M = 0.001
 MAX_APERTURE_M = 2.0
 LINE_THINNESS = 0.05  # a layout narrower than this share of its length counts as a line
+_WIDEST_LIKELY_CM = 45
 
 
 def angular_distance(first_deg: ArrayLike, second_deg: ArrayLike) -> np.ndarray:
@@ -46,14 +47,18 @@ class MicrophoneArray:
         if not np.isfinite(self.positions).all():
             raise InputError("a microphone position is missing or not finite; give [x, y, z] in metres")
         if self.aperture_m > MAX_APERTURE_M:
+            unit, divisor = ("centimetres", 100) if self.aperture_m < _WIDEST_LIKELY_CM else ("millimetres", 1000)
             raise InputError(
-                f"the array is {self.aperture_m:g} m wide, above the limit of {MAX_APERTURE_M:g} m; "
-                "give lengths in metres, not centimetres or millimetres"
+                f"the array is {self.aperture_m:g} m wide, above the limit of {MAX_APERTURE_M:g} m; give lengths in "
+                f"metres, not centimetres or millimetres (if these are {unit}, divide them by {divisor})"
             )
         close = np.argwhere(np.triu(self.distances < MIN_SPACING_M, 1))
         if len(close):
             first, second = close[0] + 1
-            raise InputError(f"microphones {first} and {second} are less than 1 mm apart; give each its own position")
+            raise InputError(
+                f"microphones {first} and {second} are less than 1 mm apart; "
+                "look for a repeated row or a lost minus sign, and give each its own position in metres"
+            )
         if np.ptp(self.positions[:, :2], axis=0).max() < MIN_SPACING_M:
             raise InputError("a vertical line of microphones cannot tell azimuth; lay it along x in the array's frame")
         if self.channels is not None and not (
@@ -67,6 +72,11 @@ class MicrophoneArray:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @property
+    def needed_channels(self) -> int:
+        """The fewest channels that a recording from this array has."""
+        return len(self) if self.channels is None else max(self.channels) + 1
 
     @cached_property
     def distances(self) -> np.ndarray:

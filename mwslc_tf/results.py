@@ -1,6 +1,6 @@
-"""What `Separator` returns."""
+"""What `Separator` and `Stream` return."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,8 @@ class Location:
 
     azimuth_deg: float  # counter-clockwise from +x, in [0, 360)
     segments: list[tuple[float, float]]  # (start, end) in seconds
+    _: KW_ONLY
+    segment_azimuths_deg: list[float] = field(default_factory=list)  # one per segment, for a speaker who moves
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +28,22 @@ class Separation:
 
     speakers: list[Speaker]
     sample_rate: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamSpeaker:
+    """A speaker during one block of a stream. Their audio is float32 (samples,), and zero while they are silent."""
+
+    id: int  # from 1, in the order of appearance
+    azimuth_deg: float
+    active: bool
+    audio: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class StreamBlock:
+    """The input's samples from `start` on, with every speaker found so far."""
+
+    start: int
+    samples: int
+    speakers: list[StreamSpeaker]

@@ -24,7 +24,12 @@ def stft(audio: np.ndarray) -> np.ndarray:
     """Unnormalised transform of (samples, ...) to (frames, bins, ...). Frame t is centred on sample t * HOP."""
     frames = frame_count(len(audio))
     padding = [(HOP, frames * HOP - len(audio))] + [(0, 0)] * (audio.ndim - 1)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(audio, padding), FRAME_LENGTH, axis=0)[::HOP]
+    return transform_frames(np.pad(audio, padding))
+
+
+def transform_frames(audio: np.ndarray) -> np.ndarray:
+    """The spectra (frames, bins, ...) of the whole frames in (samples, ...), without padding."""
+    windows = np.lib.stride_tricks.sliding_window_view(audio, FRAME_LENGTH, axis=0)[::HOP]
     return np.ascontiguousarray(np.moveaxis(scipy.fft.rfft(windows * WINDOW), -1, 1))
 
 

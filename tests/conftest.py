@@ -4,8 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_MIXTURE, babble, write_librimix_source
+from support import DEMO_ARRAY, DEMO_MIXTURE, babble, write_librimix_source
 
+from mwslc_tf import Separator
 from mwslc_tf.cli.main import main
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
 
@@ -25,6 +26,13 @@ def rng():
 @pytest.fixture(scope="session")
 def demo_audio():
     return soundfile.read(DEMO_MIXTURE, dtype="float32")[0]
+
+
+@pytest.fixture(scope="session")
+def voices(demo_audio):
+    """Three voices of 3 s each, nearly dry."""
+    tracks = [one.audio[20000:68000] for one in Separator(DEMO_ARRAY).separate(demo_audio, 16000).speakers]
+    return [0.05 * track / track.std() for track in tracks]
 
 
 @pytest.fixture(scope="session")

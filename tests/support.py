@@ -9,6 +9,8 @@ from scipy.signal import istft
 ROOT = Path(__file__).parent.parent
 DEMO_MIXTURE = ROOT / "mwslc_tf" / "demo" / "mixture.flac"
 DEMO_ARRAY = "circular:6:0.0463"
+SQUARE = "circular:4:0.05"
+SQUARE_POSITIONS = 0.05 * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
 DEMO_AZIMUTHS = [40.0, 155.0, 280.0]
 LIBRIMIX_AZIMUTHS = [[20, 100, 150], [170, 60, 120], [75, 135, 30]]
 
@@ -23,6 +25,26 @@ def babble(rng, samples):
     envelope = np.kron(rng.random((33, frames // 5 + 1)) ** 8, np.ones((8, 5)))[:257, :frames]
     signal = istft(envelope * complex_noise(rng, 257, frames), nperseg=512)[1][:samples]
     return (0.035 * signal / signal.std()).astype(np.float32)
+
+
+def plane_wave(signal, positions, azimuth_deg, elevation_deg=0):
+    """A far source as these microphones hear it, (samples, microphones). The first one hears `signal` itself."""
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    towards = [np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)]
+    lead_s = (np.asarray(positions) - positions[0]) @ towards / 343
+    shifts = np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(len(signal), 1 / 16000), lead_s))
+    return np.fft.irfft(np.fft.rfft(signal)[:, None] * shifts, len(signal), axis=0)
+
+
+def conversation(positions, seconds, turns):
+    """The mixture with faint noise, and each turn's reference. A turn is (voice, start in seconds, azimuth)."""
+    audio = np.random.default_rng(0).normal(0, 1e-3, (round(seconds * 16000), len(positions)))
+    references = np.zeros((len(audio), len(turns)))
+    for reference, (voice, start_s, azimuth_deg) in zip(references.T, turns, strict=True):
+        span = slice(round(start_s * 16000), round(start_s * 16000) + len(voice))
+        audio[span] += plane_wave(voice, positions, azimuth_deg)
+        reference[span] = voice
+    return audio.astype(np.float32), references
 
 
 def plain_si_sdr(tracks, references):

@@ -109,7 +109,10 @@ def test_short_and_degenerate_recordings_give_finite_tracks(demo_audio, beamform
     ("audio", "rate", "count", "cause"),
     [
         (np.ones(100), 16000, None, "mono"),
-        (np.ones((6, 100)), 16000, None, "transpose"),
+        (np.sin(np.arange(999.0))[:, None] * np.arange(1, 7), 16000, None, "same signal.*raw microphones"),
+        (np.sin(np.arange(999.0))[:, None] * np.eye(6)[2], 16000, None, "only channel 2 has sound"),
+        (np.ones((300, 200)), 16000, None, "limit of 128"),
+        ([[0, 1], [2]], 16000, None, "rows differ"),
         (np.ones((100, 4)), 16000, None, "4 channels, but the array has 6"),
         (np.ones((0, 6)), 16000, None, "no samples"),
         (np.ones((100, 6), complex), 16000, None, "give real"),

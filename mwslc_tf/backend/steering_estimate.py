@@ -4,6 +4,8 @@ A beamformer cancels a speaker whose true response differs from its steering vec
 vector is never quite right: microphones differ, talkers stand near, and early reflections add to the direct path.
 """
 
+from functools import cache
+
 import numpy as np
 
 from mwslc_tf.backend.linear_algebra import distortionless_weights, loaded
@@ -55,7 +57,14 @@ def _aligned(vector: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(values: np.ndarray, deviation_bins: float) -> np.ndarray:
-    """A Gaussian average over the first axis."""
-    bins = np.arange(len(values))
+    """A Gaussian average over the first axis of float64 or complex128 (bins, columns)."""
+    return (_smoothing_matrix(len(values), deviation_bins) @ np.ascontiguousarray(values).view(float)).view(
+        values.dtype
+    )
+
+
+@cache
+def _smoothing_matrix(count: int, deviation_bins: float) -> np.ndarray:
+    bins = np.arange(count)
     kernel = np.exp(-0.5 * np.minimum(((bins[:, None] - bins) / deviation_bins) ** 2, 100))
-    return kernel / kernel.sum(axis=1, keepdims=True) @ values
+    return kernel / kernel.sum(axis=1, keepdims=True)

@@ -26,15 +26,15 @@ class Bundle:
         self._estimator: Estimator = BundleEstimator(self._session, self._manifest)
         if self._manifest.runtime == "numpy":  # the same graph, in larger blocks and on all threads
             self._estimator = load_model(self._folder).estimator(self._manifest.array)
-        self._varying = {name: shape for name, shape in self._manifest.inputs.items() if name != "grid_steering"}
+        self.input_shapes = {name: shape for name, shape in self._manifest.inputs.items() if name != "grid_steering"}
         self.thresholds, self.has_masks = self._manifest.thresholds, self._manifest.slots > 0
 
     def run(self, inputs: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
         """One block's outputs, by the names of docs/bundle.md. `grid_steering` is supplied, and may be left out."""
-        for name, shape in self._varying.items():
+        for name, shape in self.input_shapes.items():
             if name not in inputs or np.shape(inputs[name]) != shape:
                 raise InputError(f"the input {name!r} is missing or has another shape; give one of shape {shape}")
-        return self._session({name: np.ascontiguousarray(inputs[name], np.float32) for name in self._varying})
+        return self._session({name: np.ascontiguousarray(inputs[name], np.float32) for name in self.input_shapes})
 
     def estimator(self, array: MicrophoneArray) -> Estimator:
         """The network, if this is the array that it was exported for."""

@@ -9,6 +9,22 @@ from mwslc_tf.coding import nearest_directions
 from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.runtime import coding, steered
 from mwslc_tf.runtime.model import TrainedModel
+from mwslc_tf.stft import BINS
+
+
+def input_shapes(model: TrainedModel, array: MicrophoneArray, slots: int) -> dict[str, tuple[int, ...]]:
+    """The tensors of a session for single frames. One step on silence shows the states' shapes."""
+    spectrum = np.zeros((1, BINS, len(array), 2), np.float32)
+    if model.grid_deg is None:
+        tables = steering.array_inputs(array) | {
+            "speaker_steering": steering.speaker_steering(array, *np.zeros((2, slots)))
+        }
+    else:
+        tables = {"directions": np.zeros(1)}
+    feed = {name: value[None] for name, value in {**tables, "spectrum": spectrum}.items()}
+    states = model.graph.step(feed, list(model.graph.description["outputs"]), {})[1]
+    shapes = {f"state_{number}": states[layer].shape[1:] for number, layer in enumerate(model.graph.stateful_layers)}
+    return {"spectrum": spectrum.shape, "directions": (slots, 3), **shapes}
 
 
 class NumpySession:

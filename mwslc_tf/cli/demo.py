@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mwslc_tf.audio import read_audio
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import angular_distance
-from mwslc_tf.output import RESULT_FILE, check_destination, write_separation
-from mwslc_tf.separator import Separator
+from mwslc_tf.inputs.listing import Listed
+from mwslc_tf.jobs import separate_to_folder
+from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, RESULT_FILE, check_destination, results_in
+from mwslc_tf.pipeline import Pipeline
 from mwslc_tf.storage import read_json
 
 DEMO_FOLDER = Path(__file__).parent.parent / "demo"
@@ -23,15 +24,17 @@ def run(options: Namespace) -> None:
     check_destination(options.output, overwrite=True)
     if not _is_free_or_an_earlier_demo(options.output, mixture):
         raise InputError(f"{options.output} holds other recordings or results; choose another folder with -o")
-    separation = Separator(truth["array"]).separate(*read_audio(mixture))
-    write_separation(options.output, separation, {"recording": mixture.name, "demo": True, "array": truth["array"]})
+    recording, details = Listed((mixture,), Path(mixture.stem), mixture.name), {"demo": True, "model": "steered"}
+    speakers = separate_to_folder(
+        Pipeline(truth["array"], "steered"), recording, options.output, details, overwrite=True, report=True
+    )
     shutil.copyfile(mixture, copy)
-    print(f"Three synthetic voices speak at once in a simulated room. Found {len(separation.speakers)} speakers.")
+    print(f"Three synthetic voices speak at once in a simulated room. Found {len(speakers)} speakers.")
     print("track           true, deg  found, deg")
-    for number, speaker in enumerate(separation.speakers, 1):
+    for number, speaker in enumerate(speakers, 1):
         true_deg = truth["azimuths_deg"][np.argmin(angular_distance(truth["azimuths_deg"], speaker.azimuth_deg))]
         print(f"speaker_{number}.wav  {true_deg:10.1f}  {speaker.azimuth_deg:10.1f}")
-    print(f"Listen to {copy} and the tracks beside it.")
+    print(f"Open {options.output / REPORT_FILE} to look and listen. The mixture and the tracks are beside it.")
 
 
 def _is_free_or_an_earlier_demo(folder: Path, mixture: Path) -> bool:
@@ -39,4 +42,4 @@ def _is_free_or_an_earlier_demo(folder: Path, mixture: Path) -> bool:
         result = read_json(folder / RESULT_FILE)
         return isinstance(result, dict) and result.get("demo") is True
     copy = folder / mixture.name
-    return not any(folder.glob("speaker_*.wav")) and (not copy.exists() or filecmp.cmp(copy, mixture, shallow=False))
+    return not results_in(folder, REPORT_FILES) and (not copy.exists() or filecmp.cmp(copy, mixture, shallow=False))

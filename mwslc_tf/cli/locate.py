@@ -4,18 +4,23 @@ import json
 from argparse import Namespace
 from collections.abc import Sequence
 
-from mwslc_tf.audio import read_audio
-from mwslc_tf.output import RESULT_VERSION, describe_location
+from mwslc_tf.inputs.listing import one_recording
+from mwslc_tf.inputs.sources import open_source
+from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, rounded_azimuth, rttm
+from mwslc_tf.parallel import threads_from_blas
+from mwslc_tf.pipeline import Pipeline
 from mwslc_tf.results import Location
-from mwslc_tf.separator import Separator
 
 
+@threads_from_blas()
 def run(options: Namespace) -> None:
-    separator = Separator(options.array, model=options.model)
-    locations = separator.locate(*read_audio(options.recording), speakers=options.speakers)
+    pipeline, recording = Pipeline(options.array, options.model), one_recording(options.recordings)
+    locations = pipeline.analyse(open_source(recording.files), options.speakers, progress=True).locations
     if options.json:
         speakers = [describe_location(location) for location in locations]
         print(json.dumps({"format": "mwslc-locations", "version": RESULT_VERSION, "speakers": speakers}))
+    elif options.rttm:
+        print(rttm(recording.name.name, locations), end="")
     else:
         print_locations(locations)
 
@@ -25,4 +30,4 @@ def print_locations(locations: Sequence[Location]) -> None:
     print(f"{len(locations)} speaker{'' if len(locations) == 1 else 's'}")
     for number, location in enumerate(locations, 1):
         seconds = sum(end - start for start, end in location.segments)
-        print(f"speaker {number}: {describe_location(location)['azimuth_deg']:5.1f} degrees, {seconds:.1f} s of speech")
+        print(f"speaker {number}: {rounded_azimuth(location.azimuth_deg):5.1f} degrees, {seconds:.1f} s of speech")

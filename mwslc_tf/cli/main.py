@@ -1,5 +1,6 @@
 """Entry point: run a command, and turn every expected failure into one line."""
 
+import io
 import logging
 import os
 import sys
@@ -9,19 +10,28 @@ from importlib import import_module
 from mwslc_tf.cli.parser import build_parser
 from mwslc_tf.errors import ExportError, InputError
 
-_EXTRA_BY_COMMAND = {"simulate": "train", "librimix": "train", "train": "train", "evaluate": "eval", "export": "export"}
+_EXTRA_BY_COMMAND = {
+    "simulate": "train",
+    "librimix": "train",
+    "train": "train",
+    "evaluate": "eval",
+    "export": "export",
+    "stream": "live",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Return 0 on success, 2 for bad input, 1 for a failure of the machine and 130 for Ctrl-C."""
+    """Return 0 on success, 2 for bad input, 1 for a failure of the machine, 3 for a failed check, 130 for Ctrl-C."""
     options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("mwslc_tf")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("mwslc: %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        import_module(f"mwslc_tf.cli.{options.command}").run(options)
+        status = import_module(f"mwslc_tf.cli.{options.command}").run(options)
         sys.stdout.flush()
     except InputError as error:
         return _fail(str(error), 2)
@@ -38,12 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error}; check the path, its permissions and the free space", 1)
     except MemoryError:
-        return _fail("out of memory; use a shorter recording or a smaller batch", 1)
+        return _fail("out of memory; close other programs, or use fewer jobs or a smaller batch", 1)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     finally:
         logger.removeHandler(handler)
-    return 0
+    return status or 0
 
 
 def _fail(message: str, status: int) -> int:

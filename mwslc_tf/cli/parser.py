@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from mwslc_tf import __version__
 
-_ARRAY_HELP = "linear:COUNT:SPACING, circular:COUNT:RADIUS (metres), or a JSON file"
+_ARRAY_HELP = "linear:COUNT:SPACING, circular:COUNT:RADIUS (metres), a device from `mwslc array`, or a file"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,14 +32,51 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(demo, "folder for the mixture and its tracks (default: %(default)s)", default=Path("mwslc-demo"))
 
     separate = command("separate", "write each speaker's track, direction and segments")
-    _add_recording(separate)
-    _add_output(separate, "folder for speaker_1.wav, ... and result.json")
+    _add_recording(separate, "; several recordings, or a folder of them, each get a subfolder")
+    _add_search(separate)
+    _add_output(separate, "folder for speaker_1.wav, ..., result.json and speakers.rttm")
     _add_beamformer(separate)
-    separate.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
+    _add_overwrite(separate)
+    separate.add_argument("--report", action="store_true", help="also write report.html, to look at and listen to")
+    separate.add_argument("--jobs", type=_at_least(1), default=1, metavar="N", help="recordings at a time (default: 1)")
+    separate.add_argument("--shard", type=_shard, metavar="I/N", help="take every Nth recording, from the Ith (1 to N)")
 
     locate = command("locate", "print each speaker's direction")
     _add_recording(locate)
-    locate.add_argument("--json", action="store_true", help="print JSON, with speech segments")
+    _add_search(locate)
+    style = locate.add_mutually_exclusive_group()
+    style.add_argument("--json", action="store_true", help="print JSON, with speech segments")
+    style.add_argument("--rttm", action="store_true", help="print the speech segments as RTTM")
+
+    stream = command("stream", "follow and separate speakers as the sound arrives")
+    stream.add_argument(
+        "input",
+        type=Path,
+        nargs="?",
+        metavar="INPUT",
+        help="a file, or - for WAV or raw samples on standard input (default: a sound card)",
+    )
+    stream.add_argument("--array", help=_ARRAY_HELP)
+    stream.add_argument("-o", "--output", type=Path, metavar="DIR", help="folder for the tracks (default: keep none)")
+    _add_model(stream)
+    _add_beamformer(stream)
+    _add_overwrite(stream)
+    stream.add_argument("--json", action="store_true", help="print JSON lines even on a terminal")
+    stream.add_argument("--device", metavar="NAME_OR_NUMBER", help="the sound card (default: the system's)")
+    stream.add_argument("--list-devices", action="store_true", help="list the sound cards")
+    stream.add_argument("--rate", type=_at_least(1), metavar="HZ", help="of raw samples or the sound card")
+    stream.add_argument("--channels", type=_at_least(1), metavar="N", help="likewise (default: the array's)")
+    stream.add_argument(
+        "--encoding",
+        choices=("u8", "s16", "s24", "s32", "f32", "f64"),
+        default="s16",
+        help="of raw little-endian samples (default: s16)",
+    )
+
+    array = command("array", "draw an array's microphones, or list the named devices")
+    array.add_argument("array", nargs="?", metavar="ARRAY", help=_ARRAY_HELP)
+
+    _add_recording(command("check", "compare a recording's delays with the array's geometry"))
 
     simulate = command("simulate", "build a bank of simulated rooms for training")
     _add_output(simulate, "the bank's folder; an unfinished bank is completed")
@@ -102,9 +139,17 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_recording(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", type=Path, metavar="RECORDING", help="an audio file, one channel per microphone")
+def _add_recording(parser: argparse.ArgumentParser, more: str = "") -> None:
+    summary = f"an audio file with one channel per microphone, or one mono file per microphone{more}"
+    parser.add_argument("recordings", type=Path, nargs="+", metavar="RECORDING", help=summary)
     parser.add_argument("--array", required=True, help=_ARRAY_HELP)
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in the folder")
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--speakers", type=_at_least(1), metavar="N", help="how many people speak (default: find out)")
     _add_model(parser)
 
@@ -135,6 +180,13 @@ def _at_least(lowest: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, _, count = text.partition("/")
+    if not (index.isdecimal() and count.isdecimal() and 1 <= int(index) <= int(count)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not I/N with I from 1 to N, as in 2/8")
+    return int(index), int(count)
 
 
 def _numbers(text: str) -> list[int]:

@@ -1,26 +1,30 @@
 """`mwslc separate`."""
 
+import logging
 from argparse import Namespace
 
-from mwslc_tf.array_spec import describe_array, parse_array
-from mwslc_tf.audio import read_audio
 from mwslc_tf.cli.locate import print_locations
-from mwslc_tf.output import check_destination, write_separation
-from mwslc_tf.separator import Separator
+from mwslc_tf.inputs.listing import single_recording
+from mwslc_tf.jobs import separate_to_folder
+from mwslc_tf.outputs.folder import REPORT_FILE
+from mwslc_tf.pipeline import Pipeline
+
+_logger = logging.getLogger(__name__)
 
 
 def run(options: Namespace) -> None:
-    array = parse_array(options.array)
-    separator = Separator(array, model=options.model, beamformer=options.beamformer)
-    audio, sample_rate = read_audio(options.recording)
-    check_destination(options.output, options.overwrite)
-    separation = separator.separate(audio, sample_rate, speakers=options.speakers)
-    details = {
-        "recording": str(options.recording),
-        "array": describe_array(array),
-        "model": options.model,
-        "beamformer": options.beamformer,
-    }
-    write_separation(options.output, separation, details)
-    print_locations(separation.speakers)
-    print(f"results are in {options.output}")
+    pipeline = Pipeline(options.array, options.model, options.beamformer)
+    pipeline.require_masks()
+    recording = single_recording(options.recordings) if options.shard is None else None
+    if recording is None:
+        from mwslc_tf.cli.batch import run_batch
+
+        run_batch(options, pipeline)
+        return
+    if len(recording.files) > 1:
+        _logger.info("the channels are, in order: %s", ", ".join(path.name for path in recording.files))
+    settings = {"count": options.speakers, "overwrite": options.overwrite, "report": options.report}
+    print_locations(
+        separate_to_folder(pipeline, recording, options.output, {"model": options.model}, progress=True, **settings)
+    )
+    print(f"results are in {options.output}" + (f"; open {options.output / REPORT_FILE}" if options.report else ""))

@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from mwslc_tf.audio import read_mono
 from mwslc_tf.errors import InputError
+from mwslc_tf.inputs.audio_file import AUDIO_SUFFIXES
 from mwslc_tf.stft import SAMPLE_RATE
 from mwslc_tf.storage import replacing
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3")
 _MIN_SAMPLES = SAMPLE_RATE // 4
 _CACHE_VERSION = 1
 _logger = logging.getLogger(__name__)

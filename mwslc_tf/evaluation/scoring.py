@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
-from mwslc_tf.audio import microphone_signals, resample
+from mwslc_tf.audio import microphone_signals
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.bundles.bundle import Bundle
 from mwslc_tf.coding import ratio_masks, speech_activity
@@ -21,6 +21,7 @@ from mwslc_tf.evaluation.localisation import TOLERANCE_DEG, matched_errors, tall
 from mwslc_tf.evaluation.separation import assign_tracks, quality
 from mwslc_tf.geometry import angular_distance
 from mwslc_tf.parallel import threads_from_blas
+from mwslc_tf.resampling import resample
 from mwslc_tf.runtime.model import TrainedModel
 from mwslc_tf.stages import Recording
 from mwslc_tf.stft import SAMPLE_RATE, stft
@@ -115,7 +116,7 @@ def _oracle_masks(case: Case, recording: Recording, azimuth_deg: np.ndarray) -> 
     """The true masks of the speakers nearest to these directions, one to one. A surplus direction gets zeros."""
     direct = _direct_spectra(case)
     ratio = ratio_masks(direct)
-    power, rest = np.abs(direct) ** 2, np.abs(recording.scale * recording.spectrum[..., :1] - direct) ** 2
+    power, rest = np.abs(direct) ** 2, np.abs(recording.signals.scale * recording.spectrum[..., :1] - direct) ** 2
     share = np.divide(power, power + rest, out=np.zeros_like(power), where=ratio > 0)
     assignment = np.zeros((len(case.azimuth_deg), len(azimuth_deg)), np.float32)
     assignment[linear_sum_assignment(angular_distance(case.azimuth_deg[:, None], azimuth_deg))] = 1

@@ -8,7 +8,7 @@ import pesq
 from pystoi import stoi
 from scipy.optimize import linear_sum_assignment
 
-from mwslc_tf.audio import resample
+from mwslc_tf.resampling import resample
 from mwslc_tf.stft import SAMPLE_RATE
 
 _logger = logging.getLogger(__name__)

@@ -8,11 +8,12 @@ import numpy as np
 import scipy.fft
 
 from mwslc_tf.array_spec import array_text
-from mwslc_tf.audio import read_audio, resample
+from mwslc_tf.audio import read_audio
 from mwslc_tf.data.mixtures import Mixture
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.librimix.tables import ROOMS_FOLDER, Placement, find_tables, read_rows
+from mwslc_tf.resampling import resample
 from mwslc_tf.stft import SAMPLE_RATE
 
 MIXTURES_FOLDER = "mix_reverb"

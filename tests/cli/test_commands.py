@@ -32,7 +32,7 @@ def test_demo_prints_true_and_found_directions_and_can_be_repeated(tmp_path, mon
         true, found = np.array(rows, float).T
         assert true.tolist() == DEMO_AZIMUTHS
         assert found == pytest.approx(true, abs=2)
-    assert len(contents(tmp_path / "mwslc-demo")) == 5
+    assert len(contents(tmp_path / "mwslc-demo")) == 7
 
 
 def test_separate_writes_tracks_and_a_versioned_result(recording, tmp_path):
@@ -71,7 +71,7 @@ def test_results_are_replaced_only_when_asked_and_no_stale_track_stays(recording
     assert "choose another folder" in refused("demo", "-o", output)
     assert contents(output) == before
     assert main(separate(recording, output, "--overwrite", "--speakers", "1")) == 0
-    assert set(contents(output)) == {"speaker_1.wav", "result.json", "notes.txt"}
+    assert set(contents(output)) == {"speaker_1.wav", "result.json", "speakers.rttm", "notes.txt"}
 
 
 def test_a_full_disk_loses_nothing_and_leaves_nothing(recording, tmp_path, monkeypatch, capsys, refused):
@@ -82,7 +82,7 @@ def test_a_full_disk_loses_nothing_and_leaves_nothing(recording, tmp_path, monke
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("mwslc_tf.output.write_document", full)
+    monkeypatch.setattr("mwslc_tf.outputs.documents.write_document", full)
     assert "No space left" in refused(*separate(recording, tmp_path / "old", "--overwrite"))
     assert "No space left" in refused(*separate(recording, tmp_path / "new" / "deep"))
     assert contents(tmp_path / "old") == before

@@ -12,7 +12,7 @@ from ai_edge_litert import schema_py_generated as schema
 from packaging.requirements import Requirement
 from support import DEMO_ARRAY, DEMO_AZIMUTHS, DEMO_MIXTURE, ROOT, plain_si_sdr
 
-from mwslc_tf import Bundle, InputError, Separator, export_model
+from mwslc_tf import Bundle, InputError, Separator, Stream, export_model
 from mwslc_tf.cli.main import main
 
 FLOAT_FORMS = ["numpy", "savedmodel", "tflite", "onnx"]
@@ -156,6 +156,16 @@ def test_a_free_slot_is_silent_forgets_and_changes_no_other(bundle, rng, form):
         assert [bool(slot.any()) for slot in values] == [False, True, False, True]
     with pytest.raises(InputError, match=r"'directions' .* shape \(4, 3\)"):
         opened.run({**inputs, "directions": [[10, 0, 1]]})
+
+
+@pytest.mark.parametrize("form", FLOAT_FORMS)
+def test_a_stream_runs_on_every_runtime(bundle, demo_audio, form):
+    def last_block(model):
+        return Stream(DEMO_ARRAY, model=model, beamformer="mvdr").push(demo_audio[:16384])[-1]
+
+    found, expected = last_block(bundle(form)), last_block("steered")
+    assert found.speakers[0].azimuth_deg == pytest.approx(expected.speakers[0].azimuth_deg, abs=0.5)
+    assert found.speakers[0].audio.any()
 
 
 def test_more_speakers_than_slots_get_tracks_and_a_warning(bundle, demo_audio, caplog):

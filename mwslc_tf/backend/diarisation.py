@@ -1,0 +1,122 @@
+"""Who spoke when in a long recording: the causal tracker, and then hindsight."""
+
+from array import array
+from dataclasses import dataclass, field
+from itertools import combinations
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mwslc_tf.backend.clustering import MERGE_BELOW_DEG
+from mwslc_tf.backend.estimator import LikelihoodMap
+from mwslc_tf.backend.peaks import NEIGHBOURHOOD_DEG
+from mwslc_tf.backend.thresholds import Thresholds
+from mwslc_tf.backend.tracking import Track, Tracker, frame_peaks
+from mwslc_tf.geometry import angular_distance
+from mwslc_tf.stft import FRAME_RATE
+
+_NEEDED_SUPPORTS = 4.0  # in the best few seconds, so that stray peaks never add up
+_NEEDED_SHARE = 0.5  # of the strongest evidence in those seconds, which a reflection does not reach
+_SPEECH_SHARE = 0.28
+_WALKING_SHARE = 0.5  # of a walker's peaks come while they seem to move
+_IMPOSSIBLE_SHARE = 0.03  # of the smaller track's peaks may contradict a merge
+_FASTEST_WALK_DEG_S = 15.0
+
+
+@dataclass(eq=False)
+class Trail:
+    """All that was heard of one speaker, at 16 bytes per frame of speech."""
+
+    values: array = field(default_factory=lambda: array("f"))  # frame, height, azimuth, elevation, and again
+    best_s: float = 0.0  # the highest evidence at a moment when no other track had far more
+    moving_peaks: int = 0
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """(4, peaks): frame, height, azimuth and elevation, in the order of time."""
+        return np.frombuffer(self.values, np.float32).reshape(-1, 4).T
+
+    def absorb(self, other: "Trail") -> None:
+        """Take over another trail's peaks."""
+        joined = np.concatenate([self.peaks.T, other.peaks.T])
+        self.values = array("f", joined[np.argsort(joined[:, 0], kind="stable")].tobytes())
+        self.best_s, self.moving_peaks = max(self.best_s, other.best_s), self.moving_peaks + other.moving_peaks
+
+    def between(self, start: float = 0, stop: float = np.inf) -> np.ndarray:
+        """The `peaks` of these frames."""
+        return self.peaks[:, slice(*np.searchsorted(self.peaks[0], np.array([start, stop], np.float32)))]
+
+    def speaking_frames(self, threshold: float) -> np.ndarray:
+        """The frames of the peaks that are speech. Noise and others' echoes leave lower ones at a silent speaker."""
+        frames, heights = self.peaks[:2, self.peaks[1] > threshold]
+        typical = np.percentile(heights, 90) if len(heights) else 0.0
+        return frames[heights > _SPEECH_SHARE * typical].astype(int)
+
+    def direction(self, start: float = 0, stop: float = np.inf) -> tuple[float, float]:
+        """The weighted mean azimuth and elevation in these frames or, if they have no peaks, in all."""
+        peaks = self.between(start, stop)
+        _, heights, azimuth_deg, elevation_deg = (peaks if peaks.size else self.peaks).astype(float)
+        mean = heights @ np.exp(1j * np.radians(azimuth_deg))
+        return float(np.degrees(np.angle(mean))), float(heights @ elevation_deg / heights.sum())
+
+    def spread_deg(self, start: int, stop: int) -> float:
+        """The weighted mean distance of these frames' peaks from their mean azimuth."""
+        _, heights, azimuth_deg, _ = self.between(start, stop)
+        distances = angular_distance(azimuth_deg, self.direction(start, stop)[0])
+        return float(heights @ distances / heights.sum()) if len(heights) else 0.0
+
+
+class Diariser:
+    """Takes a recording's likelihoods block by block, and keeps only the speakers' peaks."""
+
+    def __init__(self, thresholds: Thresholds, grid_deg: np.ndarray) -> None:
+        self._thresholds, self._grid_deg = thresholds, grid_deg
+        self._tracker = Tracker(thresholds)
+        self._trails: WeakKeyDictionary[Track, Trail] = WeakKeyDictionary()  # a dropped candidate takes its trail along
+
+    def add(self, heard: LikelihoodMap) -> None:
+        """Take the next frames."""
+        for peaks in frame_peaks(heard, self._grid_deg, self._thresholds.peak):
+            fed, strongest_s = self._tracker.step(peaks), self._tracker.strongest_s()
+            for track, peak in fed:
+                trail = self._trails.get(track) or self._trails.setdefault(track, Trail())
+                trail.values.extend((self._tracker.frame, *peak))
+                trail.moving_peaks += track.motion.speed_deg_s > 0
+                if track.evidence_s >= _NEEDED_SHARE * strongest_s:
+                    trail.best_s = max(trail.best_s, track.evidence_s)
+                if track.successor is not None:
+                    self._trails[track.successor].absorb(trail)
+
+    def speakers(self, count: int | None) -> list[Trail]:
+        """The trails that are people, or exactly the `count` best. Directions in which nobody spoke fill up a count."""
+        trails = _merged([self._trails[track] for track in self._tracker.speakers])
+        trails.sort(key=lambda trail: -trail.best_s)
+        if count is None:
+            return [trail for trail in trails if trail.best_s >= _NEEDED_SUPPORTS * self._thresholds.support_s]
+        while len(trails) < count:
+            taken = [trail.direction()[0] for trail in trails]
+            free_deg = self._grid_deg[
+                angular_distance(self._grid_deg[:, None], taken).min(axis=1, initial=180).argmax()
+            ]
+            trails.append(Trail(array("f", [0, 1e-9, free_deg, 0])))
+        return trails[:count]
+
+
+def _merged(trails: list[Trail]) -> list[Trail]:
+    """Join the pieces of a walker, and seated tracks that drifted to one place."""
+    while pair := next((pair for pair in combinations(trails, 2) if _are_one_person(*pair)), None):
+        pair[0].absorb(pair[1])
+        trails.remove(pair[1])
+    return trails
+
+
+def _are_one_person(first: Trail, second: Trail) -> bool:
+    walks = [trail.moving_peaks >= _WALKING_SHARE * trail.peaks.shape[1] for trail in (first, second)]
+    if not all(walks):
+        return not any(walks) and bool(
+            angular_distance(first.direction()[0], second.direction()[0]) < NEIGHBOURHOOD_DEG
+        )
+    fewer, more = sorted((first.peaks, second.peaks), key=lambda peaks: peaks.shape[1])
+    nearest = np.rint(np.interp(fewer[0], more[0], np.arange(more.shape[1]))).astype(int)
+    reach_deg = MERGE_BELOW_DEG + _FASTEST_WALK_DEG_S * np.abs(fewer[0] - more[0, nearest]) / FRAME_RATE
+    return bool(np.mean(angular_distance(fewer[2], more[2, nearest]) > reach_deg) <= _IMPOSSIBLE_SHARE)

@@ -1,0 +1,101 @@
+"""`mwslc separate` on a list of recordings."""
+
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from functools import partial
+from logging.handlers import BufferingHandler
+from multiprocessing import get_context
+from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.inputs.listing import Listed, list_recordings
+from mwslc_tf.jobs import is_finished, separate_to_folder
+from mwslc_tf.outputs.folder import check_destination
+from mwslc_tf.pipeline import Pipeline
+
+_logger = logging.getLogger("mwslc_tf")
+_worker_pipeline: Pipeline
+
+
+class _Outcome(NamedTuple):
+    speakers: int | None  # None after a failure
+    messages: list[str]
+
+
+def run_batch(options: Namespace, pipeline: Pipeline) -> None:
+    """Give each recording a folder of its own, and go on past those that fail."""
+    check_destination(options.output, overwrite=True)
+    index, shards = options.shard or (1, 1)
+    recordings = list_recordings(options.recordings, options.output)[index - 1 :: shards]
+    waiting = [one for one in recordings if options.overwrite or not is_finished(one, options.output / one.name)]
+    failed = []
+    outcomes = zip(waiting, _outcomes(options, pipeline, waiting), strict=True)
+    for recording, outcome in tqdm(outcomes, total=len(waiting), unit="recording", disable=None, leave=False):
+        with tqdm.external_write_mode():
+            for message in outcome.messages:
+                _logger.warning("%s: %s", recording.title, message)
+            if outcome.speakers is None:
+                failed.append(recording.title)
+            else:
+                print(
+                    f"{recording.title}: {outcome.speakers} speaker(s) in {options.output / recording.name}", flush=True
+                )
+    print(
+        f"{len(waiting) - len(failed)} separated, {len(recordings) - len(waiting)} already finished, "
+        f"{len(failed)} failed"
+    )
+    if failed:
+        names = ", ".join(failed[:5]) + ", ..." * (len(failed) > 5)
+        raise InputError(f"{len(failed)} recording(s) failed ({names}); mend them and run the same command again")
+
+
+def _outcomes(options: Namespace, pipeline: Pipeline, recordings: Sequence[Listed]) -> Iterator[_Outcome]:
+    jobs = min(options.jobs, len(recordings))
+    if jobs <= 1:
+        yield from map(partial(_separate, options, pipeline), recordings)
+        return
+    pool = ProcessPoolExecutor(jobs, get_context("spawn"), _start_worker, (options, jobs))
+    try:
+        for future in [pool.submit(_separate_in_worker, options, recording) for recording in recordings]:
+            try:
+                yield future.result()
+            except BrokenExecutor:
+                yield _Outcome(None, ["a worker process was killed; try fewer --jobs"])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker(options: Namespace, jobs: int) -> None:
+    global _worker_pipeline
+    _worker_pipeline = Pipeline(options.array, options.model, options.beamformer)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threadpool_limits(max(1, cores // jobs))
+
+
+def _separate_in_worker(options: Namespace, recording: Listed) -> _Outcome:
+    return _separate(options, _worker_pipeline, recording)
+
+
+def _separate(options: Namespace, pipeline: Pipeline, recording: Listed) -> _Outcome:
+    """Warnings are collected, so that they can be shown with the recording's name."""
+    collector, handlers = BufferingHandler(capacity=1000), _logger.handlers
+    _logger.handlers = [collector]
+    try:
+        settings = {"count": options.speakers, "overwrite": options.overwrite, "report": options.report}
+        speakers = len(
+            separate_to_folder(
+                pipeline, recording, options.output / recording.name, {"model": options.model}, **settings
+            )
+        )
+    except Exception as error:  # whatever went wrong with this recording, the others still get their turn
+        speakers = None
+        _logger.error("%s", error if isinstance(error, InputError) else repr(error))
+    finally:
+        _logger.handlers = handlers
+    return _Outcome(speakers, [record.getMessage() for record in collector.buffer])

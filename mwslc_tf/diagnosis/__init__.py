@@ -1,0 +1,1 @@
+"""Compare a recording with the array that is said to have made it."""

@@ -1,0 +1,1 @@
+"""Where recordings and array descriptions enter, and are checked."""

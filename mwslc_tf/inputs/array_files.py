@@ -1,0 +1,68 @@
+"""Array files: JSON, a table, or an ODAS configuration, told apart by their content."""
+
+import codecs
+import io
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.inputs.array_tables import read_table
+
+_LARGEST_BYTES = 2**20
+_NOT_TEXT = "this is not a text file; save the positions as CSV or JSON"
+
+
+def read_array_file(path: Path) -> Mapping[str, Any]:
+    """The file's content in the JSON form, unchecked. Messages leave it to the caller to name the file."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_LARGEST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it ({error.strerror}); check its permissions") from error
+    if len(data) > _LARGEST_BYTES:
+        raise InputError("this is over 1 MB, too large for an array file; give the file with the positions")
+    text = _decoded(data)
+    if path.suffix.lower() == ".json" or re.match(r"\s*(\{|\[\s*\[)", text):
+        try:
+            content = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"this is not valid JSON ({error}); mend the file") from error
+        return content if isinstance(content, Mapping) else {"microphones": content}
+    return _from_odas(text) if re.search(r"\bmics\s*[:=]\s*\(", text) else read_table(text)
+
+
+def _decoded(data: bytes) -> str:
+    """A legacy code page can only garble names, which are not used."""
+    encoding = json.detect_encoding(data)
+    if data.startswith(codecs.BOM_UTF8) or encoding == "utf-8":
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    else:
+        text = data.decode(encoding, errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise InputError(_NOT_TEXT)
+    return text.rstrip("\0")
+
+
+def _from_odas(text: str) -> dict[str, Any]:
+    """`general.mics[i].mu` is the position of the one-based channel `mapping.map[i]`."""
+    import libconf  # few users need it
+
+    if re.search(r"^\s*@include", text, re.MULTILINE):
+        raise InputError("this ODAS configuration includes another file; give the file with `general.mics`")
+    try:
+        settings = libconf.load(io.StringIO(text, newline=None))
+        microphones = [list(microphone["mu"]) for microphone in settings["general"]["mics"]]
+        channels = [channel - 1 for channel in settings["mapping"]["map"]]
+    except libconf.ConfigParseError as error:
+        raise InputError(f"cannot read this ODAS configuration ({error}); mend its syntax") from error
+    except (KeyError, TypeError) as error:
+        raise InputError("this ODAS configuration lacks `mapping.map`, or a `mu` in `general.mics`; add it") from error
+    if min(channels, default=0) < 0:
+        raise InputError("`mapping.map` holds a number below 1; ODAS counts channels from 1")
+    return {"microphones": microphones, "channels": channels}

@@ -1,0 +1,68 @@
+"""Named devices. Positions are in metres and in channel order; docs/recordings.md cites each one's sources."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mwslc_tf.geometry import MicrophoneArray
+
+
+@dataclass(frozen=True)
+class Device:
+    """A flat array whose microphones are consecutive channels of the `delivers` that it records."""
+
+    title: str
+    microphones: tuple[tuple[float, float], ...]
+    delivers: int
+    first_channel: int = 0
+
+    def array(self) -> MicrophoneArray:
+        """The positions, with a channel map if the device adds other channels."""
+        count = len(self.microphones)
+        channels = tuple(range(self.first_channel, self.first_channel + count)) if self.delivers > count else None
+        return MicrophoneArray(np.pad(np.array(self.microphones, float), ((0, 0), (0, 1))), channels)
+
+
+# fmt: off
+DEVICES = {
+    "respeaker-usb-4": Device(
+        "ReSpeaker USB Mic Array v2.0, with the six-channel firmware",
+        ((-0.032, 0), (0, -0.032), (0.032, 0), (0, 0.032)), delivers=6, first_channel=1,
+    ),
+    "respeaker-hat-4": Device(
+        "ReSpeaker 4-Mic Array for Raspberry Pi",
+        ((-0.0405, 0), (0, 0.0405), (0.0405, 0), (0, -0.0405)), delivers=4,
+    ),
+    "respeaker-hat-6": Device(
+        "ReSpeaker 6-Mic Circular Array for Raspberry Pi",
+        ((-0.0232, 0.0401), (-0.0463, 0), (-0.0232, -0.0401), (0.0232, -0.0401), (0.0463, 0), (0.0232, 0.0401)),
+        delivers=8,
+    ),
+    "uma-8": Device(
+        "miniDSP UMA-8, recording its raw microphones",
+        ((0, 0), (0, 0.043), (0.037, 0.021), (0.037, -0.021), (0, -0.043), (-0.037, -0.021), (-0.037, 0.021)),
+        delivers=8,
+    ),
+    "matrix-voice": Device(
+        "MATRIX Voice",
+        ((0, 0), (-0.038133, 0.003576), (-0.020980, 0.032043), (0.011971, 0.036381), (0.035908, 0.013323),
+         (0.032805, -0.019767), (0.004999, -0.037972), (-0.026571, -0.027584)),
+        delivers=8,
+    ),
+    # The two cameras lie along x and look along +y, so that straight ahead is 90 degrees and their own right is 0.
+    "playstation-eye": Device(
+        "PlayStation Eye, in the channel order of Linux", ((0.03, 0), (-0.01, 0), (0.01, 0), (-0.03, 0)), delivers=4,
+    ),
+    "kinect": Device("Kinect for Xbox 360", ((0.113, 0), (-0.036, 0), (-0.076, 0), (-0.113, 0)), delivers=4),
+}
+# fmt: on
+
+
+def find_device(name: str) -> Device | None:
+    """The device of that name, in any case and with spaces or underscores for its hyphens."""
+    return DEVICES.get(name.strip().lower().replace("_", "-").replace(" ", "-"))
+
+
+def delivered_channels(name: str) -> int | None:
+    """How many channels the device of that name records; None if there is no such device."""
+    return device.delivers if (device := find_device(name)) else None

@@ -1,0 +1,1 @@
+"""Causal processing of live audio."""

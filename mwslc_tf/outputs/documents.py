@@ -1,0 +1,43 @@
+"""Speakers as JSON and as RTTM."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mwslc_tf.outputs.folder import RESULT_FILE, RTTM_FILE, track_name
+from mwslc_tf.results import Location
+from mwslc_tf.storage import write_document
+
+RESULT_VERSION = 1
+
+
+def rounded_azimuth(azimuth_deg: float) -> float:
+    """To a tenth of a degree, in [0, 360)."""
+    return round(azimuth_deg % 360, 1) % 360
+
+
+def describe_location(location: Location) -> dict[str, Any]:
+    """The JSON form of a speaker's direction and segments."""
+    return {
+        "azimuth_deg": rounded_azimuth(location.azimuth_deg),
+        "segments": [list(segment) for segment in location.segments],
+        "segment_azimuths_deg": [rounded_azimuth(azimuth_deg) for azimuth_deg in location.segment_azimuths_deg],
+    }
+
+
+def rttm(name: str, locations: Sequence[Location]) -> str:
+    """One line per segment, by time. White space divides the fields, so the recording's name loses its own."""
+    name = re.sub(r"\s+", "_", name).encode(errors="replace").decode() or "recording"
+    turns = sorted((*segment, number) for number, one in enumerate(locations, 1) for segment in one.segments)
+    return "".join(
+        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> speaker_{number} <NA> <NA>\n"
+        for start, end, number in turns
+    )
+
+
+def write_documents(folder: Path, name: str, locations: Sequence[Location], details: Mapping[str, Any]) -> None:
+    """Write `speakers.rttm`, and `result.json` with `details` as further keys."""
+    (folder / RTTM_FILE).write_text(rttm(name, locations), encoding="utf-8")
+    speakers = [{"file": track_name(number), **describe_location(one)} for number, one in enumerate(locations, 1)]
+    write_document(folder / RESULT_FILE, "result", RESULT_VERSION, {**details, "speakers": speakers})

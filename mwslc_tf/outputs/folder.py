@@ -1,0 +1,91 @@
+"""A folder of results, which is replaced whole or not at all. `result.json` marks a complete set."""
+
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mwslc_tf.errors import InputError
+from mwslc_tf.storage import read_json
+
+RESULT_FILE, RTTM_FILE = "result.json", "speakers.rttm"
+REPORT_FILES = REPORT_FILE, REPORT_MIXTURE = "report.html", "report_mixture.wav"
+_STAGING, _ASIDE = ".partial-results", ".earlier-results"
+
+
+def track_name(number: int) -> str:
+    """The file of the speaker with that number, from 1."""
+    return f"speaker_{number}.wav"
+
+
+def check_destination(folder: Path, overwrite: bool, also: Collection[str] = ()) -> None:
+    """Refuse a folder that cannot take results, or that holds some, or files named in `also`, unless `overwrite`."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file; give a folder for the results")
+    recover(folder)
+    if not overwrite and (taken := results_in(folder, also)):
+        raise InputError(f"{folder} already holds results ({taken[0].name}); choose another folder, or add --overwrite")
+
+
+def results_in(folder: Path, also: Collection[str] = ()) -> list[Path]:
+    """The files that a new result replaces, `result.json` first. A `report.html` of the user's own is not one."""
+    names = {RESULT_FILE, RTTM_FILE, *also}
+    with suppress(InputError, AttributeError):
+        if read_json(folder / RESULT_FILE).get("report"):
+            names.update(REPORT_FILES)
+    found = [path for path in folder.glob("*") if path.name in names or re.fullmatch(r"speaker_\d+\.wav", path.name)]
+    return sorted(found, key=lambda path: (path.name != RESULT_FILE, path.name))
+
+
+@contextmanager
+def replacing_results(folder: Path) -> Iterator[Path]:
+    """Yield a folder to write in. Only if the block succeeds do its files replace the earlier results."""
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    staging = folder / _STAGING
+    try:
+        recover(folder)
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+        yield staging
+        files = list(staging.iterdir())
+        for path in files:
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        (folder / _ASIDE).mkdir()
+        recover(folder)
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {folder} ({error.strerror}); check its permissions and free space"
+        ) from error
+    finally:
+        if not (folder / _ASIDE).exists():
+            shutil.rmtree(staging, ignore_errors=True)
+        for path in created:
+            with suppress(OSError):  # succeeds only for a folder that stayed empty
+                path.rmdir()
+
+
+def recover(folder: Path) -> None:
+    """Carry out, or finish after a kill, the exchange that the folder `_ASIDE` announces.
+
+    The earlier results move aside, `result.json` first. The new ones move in, `result.json` last. Only then are the
+    earlier ones deleted. Every step can be repeated.
+    """
+    staging, aside, cleared = folder / _STAGING, folder / _ASIDE, folder / _ASIDE / "cleared"
+    if not aside.is_dir():
+        return
+    new = sorted(staging.glob("*"), key=lambda path: path.name == RESULT_FILE)
+    if new and not cleared.exists():
+        had_report = any(path.name in REPORT_FILES for path in results_in(folder)) or (aside / "report").exists()
+        if had_report:
+            (aside / "report").touch()
+        for path in results_in(folder, [*(path.name for path in new), *REPORT_FILES * had_report]):
+            path.replace(aside / path.name)
+        cleared.touch()
+    for path in new:
+        path.replace(folder / path.name)
+    shutil.rmtree(aside)
+    shutil.rmtree(staging, ignore_errors=True)

@@ -1,0 +1,52 @@
+import json
+
+import numpy as np
+import pytest
+import soundfile
+from support import DEMO_ARRAY
+
+from mwslc_tf.array_spec import parse_array
+from mwslc_tf.audio import read_audio
+from mwslc_tf.cli.main import main
+from mwslc_tf.diagnosis.check import check_recording
+from mwslc_tf.inputs.sources import MemorySource
+
+
+@pytest.fixture
+def checked(tmp_path, capsys):
+    def run(audio, array=DEMO_ARRAY):
+        soundfile.write(tmp_path / "a.wav", audio, 16000)
+        return main(["check", str(tmp_path / "a.wav"), "--array", array]), capsys.readouterr().out
+
+    return run
+
+
+def test_the_right_array_passes(checked, demo_audio):
+    status, text = checked(demo_audio)
+    assert (status, text.count("microphone\n")) == (0, 6)
+    assert "No direct sound" not in text
+
+
+@pytest.mark.parametrize(
+    ("change", "array", "finding"),
+    [
+        (lambda x: x[:, [0, 2, 1, 3, 4, 5]], DEMO_ARRAY, 'swapped; the delays fit "channels": [0, 2, 1, 3, 4, 5]'),
+        (lambda x: x * [1, 1, 1, 0, 1, 1], DEMO_ARRAY, "Channel 3 is dead"),
+        (lambda x: x[:, [0, 1, 2, 3, 4, 4]], DEMO_ARRAY, "Channel 5 is a copy of channel 4"),
+        (lambda x: np.c_[x[:, :5], x[::-1, 5]], DEMO_ARRAY, "Channel 5 is not a microphone"),
+        (lambda x: np.c_[np.roll(x[:, 0], 900), x, 0 * x[:, 0]], DEMO_ARRAY, '"channels": [1, 2, 3, 4, 5, 6]'),
+        (lambda x: x, "circular:6:0.023", "times as large as stated"),
+        (lambda x: x, "circular:6:0.0926", "a radius is not a diameter"),
+    ],
+)
+def test_each_fault_is_named(checked, demo_audio, change, array, finding):
+    status, text = checked(change(demo_audio), array)
+    assert status == 3
+    assert finding in text
+
+
+def test_real_recordings_with_their_own_arrays_pass(reporting_data):
+    for entry in json.loads((reporting_data / "real" / "recordings.json").read_text()):
+        array = parse_array(entry["array"])
+        source = MemorySource(*read_audio(reporting_data / "real" / entry["file"]), len(array))
+        assert check_recording(source, array).faults == [], entry["file"]

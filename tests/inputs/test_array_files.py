@@ -1,0 +1,102 @@
+import json
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mwslc_tf import InputError
+from mwslc_tf.array_spec import parse_array
+from mwslc_tf.cli.main import main
+from mwslc_tf.inputs.array_tables import read_table
+from mwslc_tf.inputs.devices import DEVICES
+
+TRIANGLE = [[0.05, 0, 0], [-0.025, 0.04, 0], [-0.025, -0.04, 0]]
+ODAS = """# Geometry of a board
+raw: { fS = 16000; nChannels = 6; }
+mapping: { map: (2, 3, 5); }
+general: {
+    samplerate: { mu = 16000; sigma2 = 0.01 }
+    mics = (
+        { mu = ( +0.050, +0.000, +0.000 ); angle = ( 80.0, 100.0 ); },  # the first
+        { mu = ( -0.025, +0.040, +0.000 ); sigma2 = ( 1E-20 ); },
+        { mu = ( -0.025, -0.040, +0.000 ); }
+    );
+    spatialfilters = ();
+};
+"""
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "channels"),
+    [
+        ("0.05,0,0\n-0.025,0.04,0\n-0.025,-0.04,0", "utf-8", None),
+        ("# x y z\n5e-2 0 0\n-2.5e-2 4e-2 0  # left\n-2.5e-2 -4e-2 0\n", "utf-8", None),
+        ("Board 2\r\n\r\nfront;0,05;0\r\nleft;\u22120,025;0,04\r\nright;-0,025;-0,04\r\n;;\r\n", "utf-8-sig", None),
+        ("Réf\tY (mm)\tX (mm)\n1\t0\t50\n2\t40\t-25\n3\t-40\t-25\n", "utf-16", None),
+        ('né,x,y,z,Channel\na,"0,05",0,0,1\nb,-2.5 cm,0.04,0,2\nc,-0.025,-0.04,0,4\n', "cp1252", (1, 2, 4)),
+        (ODAS, "utf-8", (1, 2, 4)),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, text, encoding, channels):
+    (tmp_path / "array.txt").write_bytes(text.encode(encoding))
+    array = parse_array(tmp_path / "array.txt")
+    np.testing.assert_allclose(array.positions, TRIANGLE)
+    assert array.channels == channels
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("5,0,0\n-5,0,0", "centimetres, divide them by 100"),
+        ("50,0,0\n-50,0,0", "millimetres, divide them by 1000"),
+        ("0.05,0,0\n0.05,0,0", "repeated row"),
+        ("1,0.05,0,0\n2,-0.05,0,0", "line 1 has 4 numbers"),
+        ("x,y\n0,05,0\n-0,05,0", "line 2 has more cells"),
+        ("x,y,z\n0.05,0,0\n-0.05,,0", "line 3 has '' in column 2"),
+        ("name,x,y\na,0.05,0\nb,-0.04,0\nTotal,0.01,0", "line 4 is a .Total. row"),
+        ("hello", "no positions"),
+        ("PK\3\4\0\0a\0b", "save the positions as CSV"),
+        (ODAS.replace("(2, 3, 5)", "(0, 1, 2)"), "counts channels from 1"),
+        (ODAS[:-30], "mend its syntax"),
+    ],
+)
+def test_a_bad_file_names_its_fault(tmp_path, text, cause):
+    (tmp_path / "array.csv").write_text(text)
+    with pytest.raises(InputError, match=f"array.csv: .*{cause}"):
+        parse_array(tmp_path / "array.csv")
+
+
+@seeded
+@given(
+    st.lists(st.tuples(*[st.floats(-1, 1)] * 3), min_size=2, max_size=6),
+    st.sampled_from([(",", "."), (", ", "."), (";", ","), ("\t", ","), (" ", "."), ("  ", ",")]),
+    st.booleans(),
+)
+def test_any_table_is_read_back(positions, style, has_header):
+    delimiter, decimal_sign = style
+    lines = [delimiter.join(repr(value).replace(".", decimal_sign) for value in row) for row in positions]
+    text = "\n".join([delimiter.join("xyz")] * has_header + lines)
+    assert read_table(text)["microphones"] == json.loads(json.dumps(positions))
+
+
+@seeded
+@given(st.sampled_from(["", "linear:", "circular:4:"]), st.text('0123456789.,;:-e"xyz# \t\n', max_size=40))
+def test_any_text_is_read_or_refused(prefix, text):
+    with suppress(InputError):
+        assert len(parse_array(prefix + text if prefix else read_table(text))) >= 2
+
+
+def test_devices_are_listed_drawn_and_suggested(capsys, refused):
+    assert "such as respeaker" in refused("array", "respeaker")
+    assert main(["array"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(DEVICES)
+    for name, device in DEVICES.items():
+        assert device.array().needed_channels <= device.delivers
+        assert main(["array", name]) == 0
+    capsys.readouterr()
+    assert main(["array", "respeaker-usb-4"]) == 0
+    axis = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("180"))
+    assert axis.replace(".", "") == "180 1:3> 0 degrees (+x)"
