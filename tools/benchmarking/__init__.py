@@ -1,0 +1,1 @@
+"""Data sets, peers and scores that the benchmark scripts share."""

@@ -1,0 +1,87 @@
+"""Run the product or a peer on stored cases in a fresh process, for its outputs, its time and its peak memory."""
+
+import pickle
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from multiprocessing import get_context
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from benchmarking.machine import peak_memory_mb
+from mwslc_tf import Separator
+from mwslc_tf.geometry import MicrophoneArray
+
+if TYPE_CHECKING:
+    from benchmarking.peers import Settings
+
+PRODUCTS = {"mwslc": "wpd", "mwslc, mvdr": "mvdr"}
+
+
+@dataclass(frozen=True)
+class Task:
+    """A case without its truth, apart from the count that peers are given. `audio` holds the microphones alone."""
+
+    audio: np.ndarray
+    positions: np.ndarray
+    count: int
+
+
+@dataclass
+class Output:
+    """What a system made of a task. A system that does not separate or locate leaves that part None."""
+
+    tracks: list[np.ndarray] | None = None
+    azimuths_deg: list[float] | None = None
+    told_azimuths_deg: list[float] = field(default_factory=list)  # given the count
+    seconds: float = 0.0
+    has_failed: bool = False
+
+
+def run_isolated(system: str, tasks: Sequence[Path], model: str, settings: "Settings | None") -> float:
+    """Write each pickled task's `Output` beside it, as `.out`, and return the peak memory in MB."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_run_all, system, tasks, model, settings).result()
+
+
+def run_product(beamformer: str, task: Task, model: str) -> Output:
+    """The time includes setting the model up for the array, and not the second search that is told the count."""
+    start = time.perf_counter()
+    separator = Separator(task.positions, model, beamformer)
+    speakers = separator.separate(task.audio, 16000).speakers
+    output = Output([one.audio for one in speakers], [one.azimuth_deg for one in speakers])
+    output.seconds = time.perf_counter() - start
+    told = speakers if task.count in (0, len(speakers)) else separator.locate(task.audio, 16000, task.count)
+    output.told_azimuths_deg = [one.azimuth_deg for one in told]
+    return output
+
+
+def run_peer(peer: str, task: Task, settings: "Settings") -> Output:
+    """A peer that meets a singular matrix, or returns NaN, has failed and gives no tracks."""
+    from benchmarking import peers  # kept out of the product's process
+
+    start, output = time.perf_counter(), Output()
+    if peer in peers.LOCALISERS:
+        output.azimuths_deg = output.told_azimuths_deg = peers.locate(
+            peer, task.audio, MicrophoneArray(task.positions), task.count, settings
+        )
+    else:
+        try:
+            output.tracks = peers.separate(peer, task.audio, task.count, settings)
+        except np.linalg.LinAlgError:
+            output.has_failed = True
+        if output.has_failed or not np.isfinite(output.tracks or 0).all():
+            output.tracks, output.has_failed = [], True
+    output.seconds = time.perf_counter() - start
+    return output
+
+
+def _run_all(system: str, tasks: Sequence[Path], model: str, settings: "Settings | None") -> float:
+    for path in tasks:
+        task = pickle.loads(path.read_bytes())
+        output = run_product(PRODUCTS[system], task, model) if settings is None else run_peer(system, task, settings)
+        path.with_suffix(".out").write_bytes(pickle.dumps(output))
+    return peak_memory_mb()
