@@ -8,6 +8,7 @@ from tqdm import tqdm
 from mwslc_tf.backend.diarisation import Diariser, Trail
 from mwslc_tf.backend.estimator import Estimator, LikelihoodMap
 from mwslc_tf.backend.segments import speech_segments
+from mwslc_tf.backend.steadiness import is_steady
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.report.overview import Overview
@@ -52,8 +53,11 @@ class LongRecording:
         with self._bar("locating") as bar:
             for start in range(0, self._frames, _LISTENING_FRAMES):
                 warm_up = min(start, _WARM_UP_FRAMES)
-                heard = self._estimator.likelihoods(reader.read(start - warm_up, start + _LISTENING_FRAMES))
-                heard = LikelihoodMap(heard.likelihood[warm_up:], heard.elevation_deg[warm_up:])
+                spectrum = reader.read(start - warm_up, start + _LISTENING_FRAMES)
+                heard = self._estimator.likelihoods(spectrum)
+                heard = LikelihoodMap(
+                    heard.likelihood[warm_up:] * (not is_steady(spectrum)), heard.elevation_deg[warm_up:]
+                )
                 diariser.add(heard)
                 if self._overview is not None:
                     self._overview.add_likelihood(start, heard.likelihood)

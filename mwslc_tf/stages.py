@@ -9,6 +9,7 @@ from mwslc_tf.backend.detection import detect_speakers
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.backend.mvdr import mvdr
 from mwslc_tf.backend.segments import activity, speech_segments
+from mwslc_tf.backend.steadiness import is_steady
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.backend.wpd import wpd
 from mwslc_tf.geometry import MicrophoneArray, unit_vectors
@@ -39,9 +40,10 @@ class Recording:
     def speakers(
         self, heard: LikelihoodMap, thresholds: Thresholds, count: int | None
     ) -> tuple[list[Location], np.ndarray]:
-        """The speakers by rising azimuth, and the elevations in degrees to steer to. Digital silence has none."""
+        """The speakers by rising azimuth, and the elevations in degrees to steer to. Silence has none."""
         grid_deg = self.signals.array.azimuth_grid()
-        clusters = detect_speakers(heard, grid_deg, thresholds, count) if self.signals.scale else []
+        is_empty = not self.signals.scale or (count is None and is_steady(self.spectrum))
+        clusters = [] if is_empty else detect_speakers(heard, grid_deg, thresholds, count)
         clusters.sort(key=lambda cluster: wrapped(cluster.azimuth_deg))
         locations = []
         for cluster in clusters:

@@ -18,6 +18,7 @@ from mwslc_tf.inputs.sources import as_float, checked_rate, real_samples
 from mwslc_tf.live.network import LiveNetwork
 from mwslc_tf.live.offset import OffsetRemover
 from mwslc_tf.live.voices import Voices
+from mwslc_tf.live.watch import ChannelWatch
 from mwslc_tf.results import StreamBlock, StreamSpeaker
 from mwslc_tf.stages import BEAMFORMERS, wrapped
 from mwslc_tf.stft import BINS, FRAME_RATE, HOP, SAMPLE_RATE
@@ -46,7 +47,7 @@ class Stream:
         if not trained.has_masks:
             raise InputError(NO_MASKS)
         self._network, self._thresholds = LiveNetwork(trained, self._array), trained.thresholds
-        self._offset = OffsetRemover(self._sample_rate, len(self._array))
+        self._watch, self._offset = ChannelWatch(self._sample_rate), OffsetRemover(self._sample_rate, len(self._array))
         self._analyser, self._synthesiser = (
             Analyser(self._sample_rate, len(self._array)),
             Synthesiser(self._sample_rate, 0),
@@ -73,7 +74,9 @@ class Stream:
         samples = real_samples(audio)
         if len(samples) == 0:
             return []
-        signals = finite_channels(as_float(samples), microphone_channels(self._array, samples.shape[1]), self._received)
+        channels = microphone_channels(self._array, samples.shape[1])
+        signals = finite_channels(as_float(samples), channels, self._received)
+        self._watch.add(signals, channels)
         self._received += len(signals)
         self._frames.extend(self._analyser.push(self._offset(signals)))
         return self._process()
@@ -123,17 +126,16 @@ class Stream:
             self._voices.steer(self._steered)
 
     def _note_activity(self) -> list[bool]:
-        """Make room for new speakers, and say who speaks in this frame."""
+        """Make room for new speakers, and say who may be speaking in this frame, however faintly."""
         frame = self._tracker.frame
-        is_heard = [track.speaks(frame, self._thresholds.activity) for track in self._tracker.speakers]
-        for index, speaks in enumerate(is_heard):
+        for index, track in enumerate(self._tracker.speakers):
             is_new = index == len(self._active_until)
             if is_new:
                 self._active_until.append(0)
                 self._synthesiser.add_channel()
-            if is_new or speaks:
+            if is_new or track.speaks(frame, self._thresholds.activity):
                 self._active_until[index] = frame + _ACTIVE_FRAMES
-        return is_heard
+        return [track.speaks(frame, 0.0) for track in self._tracker.speakers]
 
     def _block(self, audio: np.ndarray) -> list[StreamBlock]:
         audio = audio[: self._received - self._given]

@@ -50,6 +50,7 @@ class OneSpeakerAlways:
 
 def passed_through(audio, monkeypatch):
     monkeypatch.setattr("mwslc_tf.long_recording.beamform", lambda _name, _array, spectrum, *_: spectrum[..., :1])
+    monkeypatch.setattr("mwslc_tf.long_recording.is_steady", lambda _: False)
     signals = Signals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
     return LongRecording(signals, OneSpeakerAlways(), Thresholds(), None).tracks("wpd")
 

@@ -15,8 +15,8 @@ from mwslc_tf.backend.tracking import Track, Tracker, frame_peaks
 from mwslc_tf.geometry import angular_distance
 from mwslc_tf.stft import FRAME_RATE
 
-_NEEDED_SUPPORTS = 4.0  # in the best few seconds, so that stray peaks never add up
-_NEEDED_SHARE = 0.5  # of the strongest evidence in those seconds, which a reflection does not reach
+_NEEDED_SUPPORTS = 3.0  # in the best few seconds, so that stray peaks never add up
+_NEEDED_SHARE = 0.3  # of the strongest evidence in those seconds, to keep reflections out
 _SPEECH_SHARE = 0.28
 _WALKING_SHARE = 0.5  # of a walker's peaks come while they seem to move
 _IMPOSSIBLE_SHARE = 0.03  # of the smaller track's peaks may contradict a merge

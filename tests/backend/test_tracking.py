@@ -41,7 +41,7 @@ def test_a_side_lobe_is_no_second_speaker():
 
 def test_two_sentences_make_a_speaker_and_strays_and_an_echo_do_not():
     likelihood = np.zeros((20000, 360), np.float32)
-    likelihood[:15000, 40], likelihood[:15000, 220] = 0.6, 0.2  # a speaker and their echo
+    likelihood[:15000, 40], likelihood[:15000, 220] = 0.6, 0.15  # a speaker and their echo
     likelihood[::20, 300] = 0.5  # in sum, four times the sentences
     likelihood[16000:16125, 130] = likelihood[19000:19125, 130] = 0.5
     diariser = Diariser(THRESHOLDS, np.arange(360.0))

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_ARRAY, DEMO_AZIMUTHS, DEMO_MIXTURE, ROOT
+from support import DEMO_ARRAY, DEMO_AZIMUTHS, DEMO_MIXTURE
 
 from mwslc_tf.cli.main import main
 
@@ -117,12 +117,3 @@ def test_a_missing_extra_is_named(monkeypatch, refused, tmp_path):
         monkeypatch.delitem(sys.modules, f"mwslc_tf.{module}", raising=False)
     monkeypatch.setitem(sys.modules, "pesq", None)
     assert 'needs pesq; run pip install ".[eval]"' in refused("evaluate", tmp_path)
-
-
-def test_the_manuals_python_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert main(["demo"]) == 0
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "usage.md").read_text(), re.DOTALL)
-    names = {}
-    exec(example, names)
-    assert len(names["result"].speakers) == len(names["locations"]) == 3

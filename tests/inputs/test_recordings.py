@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 from scipy.signal import resample_poly
-from support import SQUARE, SQUARE_POSITIONS, conversation
+from support import SQUARE, SQUARE_POSITIONS, conversation, plane_wave
 
 from mwslc_tf import Separator
 from mwslc_tf.audio import read_audio
@@ -81,6 +81,21 @@ def test_mono_files_are_channels_in_natural_order(tmp_path, audio, located):
         azimuths, warnings = located(*given)
         assert azimuths == pytest.approx(AZIMUTHS, abs=3)
         assert warnings.count("mic11.wav ends before") == 1
+
+
+@pytest.mark.parametrize("harmonics", [[], [1000], range(50, 1500, 50)])
+def test_steady_sound_from_one_direction_is_no_speaker_and_hides_none(rng, audio, harmonics):
+    time_s = np.arange(len(audio)) / 16000
+    sound = (
+        sum(np.sin(2 * np.pi * hz * time_s + hz**2) / hz for hz in harmonics)
+        if harmonics
+        else rng.standard_normal(len(audio))
+    )
+    noise = plane_wave(0.02 * sound / sound.std(), SQUARE_POSITIONS, 300) + rng.normal(0, 1e-4, audio.shape)
+    assert Separator(SQUARE).locate(np.pad(noise, ((5000, 0), (0, 0))), 16000) == []
+    assert [one.azimuth_deg for one in Separator(SQUARE).locate(audio + noise, 16000)][:2] == pytest.approx(
+        AZIMUTHS, abs=3
+    )
 
 
 def test_channels_first_integers(audio):

@@ -66,3 +66,8 @@ def test_bad_input_is_refused_and_changes_nothing():
     assert described(stream.push(np.zeros((300, 4))) + stream.flush()) == [(0, 256, []), (256, 44, [])]
     with pytest.raises(InputError, match="has ended"):
         stream.push(np.zeros((10, 4)))
+
+
+def test_a_dead_microphone_gets_one_warning(scene, caplog):
+    streamed(Stream(SQUARE, beamformer="mvdr"), scene[0][:17000] * [1, 1, 0, 1], [100, 16500])
+    assert [record.getMessage()[:17] for record in caplog.records] == ["channel 2 is dead"]
