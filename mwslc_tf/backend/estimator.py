@@ -1,9 +1,12 @@
 """All that the backend knows of a network."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+
+Features = Sequence[Mapping[str, np.ndarray]]
 
 NO_MASKS = "this model estimates directions and no masks; use it to locate, or choose another model"
 
@@ -14,6 +17,7 @@ class LikelihoodMap:
 
     likelihood: np.ndarray  # (frames, directions), from 0 to 1
     elevation_deg: np.ndarray  # (frames, directions)
+    features: Features = ()  # the estimator's own, which speed up `masks` for the same spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,5 +39,7 @@ class Estimator(Protocol):
     def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
         """From where does speech come?"""
 
-    def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
+    def masks(
+        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
+    ) -> Masks:
         """Which bins belong to the speakers in these directions?"""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mwslc_tf.backend.estimator import NO_MASKS, LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
 from mwslc_tf.bundles.manifest import Manifest
 from mwslc_tf.bundles.sessions import Session, Tensors
 from mwslc_tf.errors import InputError
@@ -28,7 +28,9 @@ class BundleEstimator:
         likelihood, rise = (np.concatenate(parts)[: len(spectrum)] for parts in zip(*blocks, strict=True))
         return LikelihoodMap(likelihood, np.degrees(np.arccos(1 - rise)))
 
-    def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
+    def masks(
+        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
+    ) -> Masks:
         """Masks for these directions, in turns if the slots are too few. The DC bin repeats its neighbour."""
         slots, directions = self._manifest.slots, np.stack([azimuth_deg, elevation_deg], axis=-1)
         if not slots:

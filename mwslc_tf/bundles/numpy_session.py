@@ -31,11 +31,12 @@ class NumpySession:
     """Computes only the slots in use. A state tensor with four axes has the slots along its first."""
 
     def __init__(self, model: TrainedModel, array: MicrophoneArray, inputs: Mapping[str, tuple[int, ...]]) -> None:
-        self._model, self._array, self._shapes = model, array, inputs
+        self._model, self._graph, self._array, self._shapes = model, model.graph, array, inputs
         self._state_names = {layer: f"state_{number}" for number, layer in enumerate(model.graph.stateful_layers)}
         if model.grid_deg is None:
             self._to_grid = steered.interpolation_matrix(array)
-            self._tables = {name: table[None] for name, table in steering.array_inputs(array).items()}
+            self._graph, tables = steered.without_mirror_images(model.graph, array)
+            self._tables = {name: table[None] for name, table in tables.items()}
         else:
             self._to_grid = coding.interpolation_matrix(array, model.grid_deg)
             self._tables = {"directions": np.arange(len(model.grid_deg))[None]}
@@ -50,12 +51,12 @@ class NumpySession:
         masks = np.zeros((len(used), len(inputs["spectrum"]), steering.NETWORK_BINS, 2), np.float32)
         if self._model.grid_deg is None:
             wanted = ["coding", "presence", "rise"] + ["masks"] * bool(used.any())
-            results, states = self._model.graph.step({**feed, **self._speaker_table(directions[used])}, wanted, states)
+            results, states = self._graph.step({**feed, **self._speaker_table(directions[used])}, wanted, states)
             block = {name: value[0] for name, value in results.items()}
             likelihood, rise = steered.on_grid(block, self._to_grid, self._array.is_line)
             masks[used] = block.get("masks", 0)
         else:
-            results, states = self._model.graph.step(feed, ["coding"], states)
+            results, states = self._graph.step(feed, ["coding"], states)
             likelihood = results["coding"][0].mean(axis=1) @ self._to_grid
             rise = np.zeros_like(likelihood)
             asked = nearest_directions(directions[used, 0], self._model.grid_deg)

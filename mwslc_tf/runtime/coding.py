@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mwslc_tf.backend.estimator import NO_MASKS, LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
 from mwslc_tf.coding import nearest_directions
 from mwslc_tf.errors import InputError
 from mwslc_tf.geometry import MicrophoneArray
@@ -26,7 +26,9 @@ class CodingEstimator:
         likelihood = averaged @ self._to_degrees
         return LikelihoodMap(likelihood, np.zeros_like(likelihood))
 
-    def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
+    def masks(
+        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
+    ) -> Masks:
         """The coding at the nearest directions of the grid. It is the only mask, so it also stands for `direct`."""
         masks = self._run(spectrum, nearest_directions(azimuth_deg, self._grid_deg), lambda coding: coding)
         if masks.shape[1] == 1:

@@ -1,6 +1,7 @@
 """Run a saved layer graph in NumPy."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
 from queue import SimpleQueue
 from typing import Any
 
@@ -11,6 +12,9 @@ from mwslc_tf.parallel import map_in_threads
 from mwslc_tf.runtime.kernels import KERNELS, STATEFUL_KERNELS
 
 Tensors = Mapping[str, np.ndarray]
+Plan = list[tuple[Mapping[str, Any], set[str]]]  # the layers to run, each with the tensors that it uses last
+
+_TOO_LARGE_TO_KEEP = ("OuterProduct",)  # it grows with the square of the microphone count
 
 
 def spectrum_blocks(spectrum: np.ndarray, frames: int) -> list[np.ndarray]:
@@ -31,14 +35,17 @@ class Graph:
         for path, value in weights.items():
             layer, _, variable = path.rpartition("/")
             self._arguments[layer][variable] = value
+        self._plans: dict[tuple[tuple[str, ...], frozenset[str]], Plan] = {}
+        _keep_freed_memory()
 
     def run(
         self, blocks: Sequence[Tensors], outputs: Sequence[str], keep: Callable[[np.ndarray], np.ndarray] = np.asarray
     ) -> list[dict[str, np.ndarray]]:
         """The named outputs for each of a recording's consecutive blocks of frames, or what `keep` makes of each.
 
-        Tensors have the Keras model's shapes. Only the layers and inputs that `outputs` depend on are used. Blocks
-        overlap on threads: at each layer with memory, a block waits for the state that the block before it leaves.
+        Tensors have the Keras model's shapes. Inner ones, named "layer:index", may be asked for and given too. Only
+        the layers and inputs that `outputs` depend on are used. Blocks overlap on threads: at each layer with
+        memory, a block waits for the state that the block before it leaves.
         """
         states: list[SimpleQueue[np.ndarray | None]] = [SimpleQueue() for _ in blocks]
 
@@ -63,6 +70,21 @@ class Graph:
         next_states: dict[str, np.ndarray] = {}
         return self._run_block(block, outputs, states.get, next_states.__setitem__), next_states
 
+    def shared_tensors(self, first: Sequence[str], second: Sequence[str]) -> list[str]:
+        """What a run for the outputs `second` can take over from a run for `first`, where that saves time."""
+        done = {node["name"]: node["type"] for node, _ in self._plan(tuple(first), frozenset())}
+        rest = [node for node, _ in self._plan(tuple(second), frozenset()) if node["name"] not in done]
+        sources = {source for node in rest for source in node["inputs"]}
+        return sorted(one for one in sources if _layer(one) in done and done[_layer(one)] not in _TOO_LARGE_TO_KEEP)
+
+    def with_settings(self, layer_types: Collection[str], **settings: Any) -> "Graph":
+        """A copy whose kernels of these types get further keyword arguments."""
+        graph = Graph(self.description, self.weights)
+        for node in self.description["nodes"]:
+            if node["type"] in layer_types:
+                graph._arguments[node["name"]].update(settings)
+        return graph
+
     def _run_block(
         self,
         block: Tensors,
@@ -70,9 +92,8 @@ class Graph:
         state_of: Callable[[str], np.ndarray | None],
         leave_state: Callable[[str, np.ndarray], None],
     ) -> dict[str, np.ndarray]:
-        wanted = {name: self.description["outputs"][name] for name in outputs}
-        tensors = {f"{name}:0": np.asarray(value, np.float32) for name, value in block.items()}
-        for node in self._nodes_behind(list(wanted.values())):
+        tensors = {name if ":" in name else f"{name}:0": np.asarray(value, np.float32) for name, value in block.items()}
+        for node, spent in self._plan(tuple(outputs), frozenset(tensors)):
             kernel, settings = KERNELS[node["type"]], self._arguments[node["name"]]
             arguments = [tensors[source] for source in node["inputs"]]
             if node["type"] in STATEFUL_KERNELS:
@@ -82,13 +103,29 @@ class Graph:
                 result = kernel(*arguments, **settings)
                 results = list(result) if isinstance(result, tuple) else [result]
             tensors.update({f"{node['name']}:{index}": value for index, value in enumerate(results)})
-        return {name: tensors[source] for name, source in wanted.items()}
+            for source in spent:  # its memory, still in the cache, serves the next layer
+                del tensors[source]
+        return {name: tensors[self._tensor(name)] for name in outputs}
 
-    def _nodes_behind(self, tensors: Sequence[str]) -> list[Mapping[str, Any]]:
-        needed = {tensor.rpartition(":")[0] for tensor in tensors}
-        nodes = []
-        for node in reversed(self.description["nodes"]):
-            if node["name"] in needed:
-                nodes.append(node)
-                needed.update(source.rpartition(":")[0] for source in node["inputs"])
-        return nodes[::-1]
+    def _plan(self, outputs: tuple[str, ...], given: frozenset[str]) -> Plan:
+        if (outputs, given) not in self._plans:
+            needed, plan = set(map(self._tensor, outputs)), []
+            for node in reversed(self.description["nodes"]):
+                if any(_layer(tensor) == node["name"] for tensor in needed - given):
+                    plan.append((node, set(node["inputs"]) - needed))
+                    needed.update(node["inputs"])
+            self._plans[outputs, given] = plan[::-1]
+        return self._plans[outputs, given]
+
+    def _tensor(self, output: str) -> str:
+        return self.description["outputs"].get(output, output)
+
+
+def _layer(tensor: str) -> str:
+    return tensor.rpartition(":")[0]
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc returns freed blocks to the system, to be faulted in again, unless it has once freed a larger one."""
+    np.empty(2**24, np.uint8)

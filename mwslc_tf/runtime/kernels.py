@@ -12,6 +12,10 @@ import numpy as np
 
 from mwslc_tf.runtime.recurrent_kernels import grouped_gru, lstm
 
+_LOG2_E = 1.4426950408889634
+_FEWEST_ROWS = 32  # from here on, a product per frame, which needs no repacking, beats one for the whole block
+_SMALL_TENSOR = 2**14
+
 
 def channel_normalise(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spectrum = spectrum[:, :, 1:]
@@ -40,26 +44,39 @@ def match(products: np.ndarray, table: np.ndarray) -> np.ndarray:
     return matches
 
 
-def match_summary(matches: np.ndarray) -> np.ndarray:
-    best, mean = matches.max(axis=-1), _channel_mean(matches)
+def match_summary(matches: np.ndarray, *, columns: np.ndarray | None = None) -> np.ndarray:
+    """With `columns`, here and in `pooled_votes`, direction d has the match in column columns[d]."""
+    starts = np.arange(0, matches.size, matches.shape[-1])
+    best = np.maximum.reduceat(matches.reshape(-1), starts).reshape(matches.shape[:-1])  # twice as fast as max
+    mean = _direction_mean(matches, columns)
     return np.stack([best, mean, _closeness(best), 0.5 * np.log(best - mean + 0.01)], axis=-1)
 
 
 def pooled_votes(
-    matches: np.ndarray, summary: np.ndarray, trust: np.ndarray, *, bands: int, rings: int, sharpness: float
+    matches: np.ndarray,
+    summary: np.ndarray,
+    trust: np.ndarray,
+    *,
+    bands: int,
+    rings: int,
+    sharpness: float,
+    columns: np.ndarray | None = None,
 ) -> np.ndarray:
     batch, frames, bins, directions = matches.shape
     best, lead = summary[..., :1], summary[..., :1] - summary[..., 1:2]
     votes = matches - best
-    votes *= sharpness / (lead + 0.01)
-    np.exp(votes, out=votes)
-    vote_trust, match_trust = np.split(trust, 2, axis=-1)
-    terms = ((vote_trust / np.sqrt(_channel_mean(votes))[..., None], votes), (match_trust / (lead + 0.05), matches))
+    votes *= sharpness * _LOG2_E / (lead + 0.01)
+    np.exp2(votes, out=votes)
+    half, spread = trust.shape[-1] // 2, np.sqrt(_direction_mean(votes, columns))[..., None]
+    terms = ((trust[..., :half] / spread, votes), (trust[..., half:] / (lead + 0.05), matches))
     banded = (batch, frames, bands, bins // bands, -1)
     sums = [weights.reshape(banded).swapaxes(-1, -2) @ values.reshape(banded) for weights, values in terms]
     pooled = np.concatenate(sums, axis=-2).reshape(batch, frames, -1, directions)
-    pooled = (pooled - _channel_mean(pooled)[..., None]) * (4 * bands / bins)
-    return pooled.swapaxes(-1, -2).reshape(batch, frames, directions // rings, -1)
+    pooled -= _direction_mean(pooled, columns)[..., None]
+    by_direction = np.multiply(pooled.swapaxes(-1, -2), 4 * bands / bins, order="C")
+    if columns is not None:
+        by_direction = by_direction.take(columns, axis=2)
+    return by_direction.reshape(batch, frames, by_direction.shape[2] // rings, -1)
 
 
 def speaker_features(matches: np.ndarray, summary: np.ndarray) -> np.ndarray:
@@ -115,9 +132,8 @@ def pointwise_directions(
 
 
 def pointwise(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, activation: str | None, **_: Any) -> np.ndarray:
-    y = x.reshape(-1, x.shape[-1]) @ kernel
-    y += bias
-    return _ACTIVATIONS[activation](y).reshape(*x.shape[:-1], -1)
+    y = (x if x.shape[-2] >= _FEWEST_ROWS else x.reshape(-1, x.shape[-1])) @ kernel
+    return _activated(y, bias, activation).reshape(*x.shape[:-1], -1)
 
 
 def circular_conv(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, width: int, **_: Any) -> np.ndarray:
@@ -144,13 +160,15 @@ def causal_conv(
     history[..., frames - 1 :, inner, :] = x
     if state is not None:
         history[..., : frames - 1, inner, :] = state
-    patches = _neighbourhoods(history, width, stride).reshape(*leading, -1, width * channels)
-    taps = kernel.reshape(frames, width * channels, -1)
-    y = patches[..., : length * positions, :] @ taps[0]
+    patches, taps = _neighbourhoods(history, width, stride), kernel.reshape(frames, width * channels, -1)
+    rows = positions if positions >= _FEWEST_ROWS else length * positions
+    delayed = [
+        patches[..., lag : lag + length, :, :].reshape(*leading, -1, rows, taps.shape[1]) for lag in range(frames)
+    ]
+    y = delayed[0] @ taps[0]
     for lag in range(1, frames):
-        y += patches[..., lag * positions : (lag + length) * positions, :] @ taps[lag]
-    y += bias
-    return _relu(y).reshape(*leading, length, positions, -1), history[..., length:, inner, :]
+        y += delayed[lag] @ taps[lag]
+    return _activated(y, bias, "relu").reshape(*leading, length, positions, -1), history[..., length:, inner, :].copy()
 
 
 def running_average(x: np.ndarray, *, state: np.ndarray | None, decay: float) -> tuple[np.ndarray, np.ndarray]:
@@ -165,6 +183,8 @@ def frame_coherence(x: np.ndarray, *, state: np.ndarray | None) -> tuple[np.ndar
 
 
 def mean_over(x: np.ndarray, *, axis: int) -> np.ndarray:
+    if axis == -2:
+        return np.full((1, x.shape[-2]), 1 / x.shape[-2], np.float32) @ x
     return x.mean(axis=axis, keepdims=True)
 
 
@@ -190,8 +210,16 @@ def concatenate(*parts: np.ndarray, axis: int) -> np.ndarray:
     return np.concatenate(parts, axis=axis)
 
 
+def _activated(y: np.ndarray, bias: np.ndarray, activation: str | None) -> np.ndarray:
+    """Finish a layer in place. NumPy is slow over short rows, so a frame's positions are taken as one."""
+    if y.ndim > 2 and y.size > _SMALL_TENSOR:
+        y, bias = y.reshape(-1, y.shape[-2] * len(bias)), bias[None].repeat(y.shape[-2], axis=0).reshape(-1)
+    y += bias
+    return _ACTIVATIONS[activation](y)
+
+
 def _relu(x: np.ndarray) -> np.ndarray:
-    return np.maximum(x, 0, out=x)
+    return np.maximum(x, np.zeros(x.shape[-1], x.dtype), out=x)  # a scalar zero takes a slower loop
 
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
@@ -214,16 +242,17 @@ def _channel_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("...c,...c->...", first, second)[..., None]
 
 
-def _channel_mean(x: np.ndarray) -> np.ndarray:
-    channels = x.shape[-1]
-    return (x.reshape(-1, channels) @ np.full(channels, 1 / channels, np.float32)).reshape(x.shape[:-1])
+def _direction_mean(x: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
+    counts = np.ones(x.shape[-1]) if columns is None else np.bincount(columns)
+    return (x.reshape(-1, len(counts)) @ (counts / counts.sum()).astype(np.float32)).reshape(x.shape[:-1])
 
 
 def _neighbourhoods(x: np.ndarray, width: int, stride: int = 1) -> np.ndarray:
     """(..., positions, channels) to every `stride`-th of (..., positions - width + 1, width * channels)."""
-    channels = x.shape[-1]
-    windows = np.lib.stride_tricks.sliding_window_view(x.reshape(*x.shape[:-2], -1), width * channels, axis=-1)
-    return np.ascontiguousarray(windows[..., :: stride * channels, :])
+    x = np.ascontiguousarray(x)
+    *leading, positions, channels = x.shape
+    shape = (*leading, (positions - width) // stride + 1, width * channels)
+    return np.ndarray(shape, x.dtype, x, 0, (*x.strides[:-2], stride * channels * x.itemsize, x.itemsize)).copy()
 
 
 def _or_silence(state: np.ndarray | None, x: np.ndarray) -> np.ndarray:

@@ -1,46 +1,60 @@
 """The steered network as an estimator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from mwslc_tf import steering
-from mwslc_tf.backend.estimator import LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import Features, LikelihoodMap, Masks
 from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 
-_BLOCK_FRAMES = 32  # small enough for a block's matches to stay in the processor's cache
+_BLOCK_FRAMES = 64  # smaller blocks make threads wait for the interpreter, and larger ones leave the cache
+_HEADS = ("coding", "presence", "rise")
 
 
 class SteeredEstimator:
     """Runs the network's graph for one array, block by block."""
 
     def __init__(self, graph: Graph, array: MicrophoneArray) -> None:
-        self._graph, self._array = graph, array
-        self._array_inputs = steering.array_inputs(array)
+        self._array, self._shared = array, graph.shared_tensors(_HEADS, ["masks"])
+        self._graph, self._array_inputs = without_mirror_images(graph, array)
         self._to_grid = interpolation_matrix(array)
 
     def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
         """Likelihoods and elevations on the array's grid."""
-        likelihood, elevation_deg = [], []
-        for block in self._blocks(spectrum, {}, ["coding", "presence", "rise"]):
-            heights, rise = on_grid(block, self._to_grid, self._array.is_line)
-            likelihood.append(heights)
-            elevation_deg.append(np.degrees(np.arccos(1 - rise)))
-        return LikelihoodMap(np.concatenate(likelihood), np.concatenate(elevation_deg))
+        blocks = self._graph.run(self._blocks(spectrum, {}), [*_HEADS, *self._shared])
+        heads = {name: np.concatenate([block.pop(name)[0] for block in blocks]) for name in _HEADS}
+        likelihood, rise = on_grid(heads, self._to_grid, self._array.is_line)
+        return LikelihoodMap(likelihood, np.degrees(np.arccos(1 - rise)), blocks)
 
-    def masks(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> Masks:
+    def masks(
+        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
+    ) -> Masks:
         """Masks for these directions together."""
         asked = {"speaker_steering": steering.speaker_steering(self._array, azimuth_deg, elevation_deg)}
-        masks = np.concatenate([block["masks"] for block in self._blocks(spectrum, asked, ["masks"])], axis=1)
+        blocks = self._blocks(spectrum, asked)
+        for block, known in zip(blocks, features, strict=bool(features)):
+            block.update(known)
+        masks = np.concatenate([block["masks"][0] for block in self._graph.run(blocks, ["masks"])], axis=1)
         return Masks.from_bins_above_dc(masks)
 
-    def _blocks(
-        self, spectrum: np.ndarray, tables: Mapping[str, np.ndarray], outputs: Sequence[str]
-    ) -> list[dict[str, np.ndarray]]:
+    def _blocks(self, spectrum: np.ndarray, tables: Mapping[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
         inputs = {name: table[None] for name, table in {**self._array_inputs, **tables}.items()}
-        blocks = [{**inputs, "spectrum": block} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
-        return [{name: value[0] for name, value in block.items()} for block in self._graph.run(blocks, outputs)]
+        return [{**inputs, "spectrum": block} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
+
+
+def without_mirror_images(graph: Graph, array: MicrophoneArray) -> tuple[Graph, dict[str, np.ndarray]]:
+    """The graph and its tables for an array. Where front and back sound the same, only the front is matched."""
+    tables = steering.array_inputs(array)
+    azimuths = np.arange(steering.AZIMUTHS)
+    in_front = np.minimum(azimuths, steering.AZIMUTHS - azimuths)
+    columns = (in_front[:, None] * steering.RINGS + np.arange(steering.RINGS)).reshape(-1)
+    table = tables["grid_steering"]
+    if array.mirror_axis_deg is None or np.abs(table[-1][:, columns] - table[-1]).max() > 1e-5:
+        return graph, tables
+    tables["grid_steering"] = np.ascontiguousarray(table[..., : columns.max() + 1])
+    return graph.with_settings(("MatchSummary", "PooledVotes"), columns=columns), tables
 
 
 def on_grid(block: Mapping[str, np.ndarray], to_grid: np.ndarray, is_line: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -4,10 +4,11 @@ import shutil
 import numpy as np
 import pytest
 
-from mwslc_tf import InputError
+from mwslc_tf import InputError, steering
 from mwslc_tf.array_spec import parse_array
 from mwslc_tf.runtime.model import PRETRAINED, load_model
-from mwslc_tf.runtime.steered import interpolation_matrix
+from mwslc_tf.runtime.steered import interpolation_matrix, on_grid
+from mwslc_tf.stft import stft
 
 
 @pytest.fixture
@@ -57,3 +58,19 @@ def test_interpolation_recovers_a_gaussian_between_the_networks_azimuths():
 
     fine = log_gaussian(np.arange(0, 360, 4)) @ interpolation_matrix(parse_array("circular:4:0.05"))
     np.testing.assert_allclose(fine[80:120], log_gaussian(np.arange(80, 120)), atol=1e-4)
+
+
+@pytest.mark.parametrize("array", ["linear:4:0.05", "circular:4:0.05"])
+def test_shared_features_and_mirror_images_change_no_result(demo_audio, array):
+    model, array, spectrum = load_model("steered"), parse_array(array), stft(demo_audio[20000:40000, :4])
+    directions = np.array([40.0, 120.0]), np.zeros(2)
+    inputs = steering.array_inputs(array) | {"speaker_steering": steering.speaker_steering(array, *directions)}
+    inputs["spectrum"] = np.stack([spectrum.real, spectrum.imag], axis=-1)
+    outputs = ["masks", "coding", "presence", "rise"]
+    (plain,) = model.graph.run([{name: value[None] for name, value in inputs.items()}], outputs)
+    plain = {name: value[0] for name, value in plain.items()}
+    estimator = model.estimator(array)
+    heard = estimator.likelihoods(spectrum)
+    np.testing.assert_allclose(heard.likelihood, on_grid(plain, interpolation_matrix(array), True)[0], atol=1e-4)
+    masks = estimator.masks(spectrum, *directions, heard.features)
+    np.testing.assert_allclose(masks.ratio[:, 1:], plain["masks"][..., 0].transpose(1, 2, 0), atol=1e-4)
