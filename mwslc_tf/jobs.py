@@ -64,7 +64,8 @@ def separate_to_folder(
             "recording": recording.title,
             "fingerprint": _fingerprint(recording),
             "array": describe_array(pipeline.array),
-            "beamformer": pipeline.beamformer,
+            "beamformer": pipeline.beamformer.name,
+            "post_filter": pipeline.beamformer.is_post_filtered,
             "sample_rate": source.sample_rate,
             **details,
         }

@@ -5,7 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from tqdm import tqdm
 
+from mwslc_tf.backend.beamformer import Beamformer
+from mwslc_tf.backend.cuts import without_cuts
 from mwslc_tf.backend.diarisation import Diariser, Trail
+from mwslc_tf.backend.elevation import elevation_map
 from mwslc_tf.backend.estimator import Estimator, LikelihoodMap
 from mwslc_tf.backend.segments import speech_segments
 from mwslc_tf.backend.steadiness import is_steady
@@ -13,7 +16,7 @@ from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.report.overview import Overview
 from mwslc_tf.results import Location
-from mwslc_tf.stages import beamform, wrapped
+from mwslc_tf.stages import wrapped
 from mwslc_tf.stft import BINS, FRAME_RATE, SAMPLE_RATE, frame_count
 
 _LISTENING_FRAMES = 2048
@@ -44,7 +47,7 @@ class LongRecording:
         self.locations = [self._location(trail, thresholds) for trail in self._trails]
         self._segments = [np.reshape(location.segments, (-1, 2)) for location in self.locations]
 
-    def tracks(self, beamformer: str) -> Iterator[np.ndarray]:
+    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         """Consecutive blocks (samples, speakers)."""
         return self.signals.tracks(self._separated(beamformer), len(self._trails))
 
@@ -54,14 +57,13 @@ class LongRecording:
             for start in range(0, self._frames, _LISTENING_FRAMES):
                 warm_up = min(start, _WARM_UP_FRAMES)
                 spectrum = reader.read(start - warm_up, start + _LISTENING_FRAMES)
-                heard = self._estimator.likelihoods(spectrum)
-                heard = LikelihoodMap(
-                    heard.likelihood[warm_up:] * (not is_steady(spectrum)), heard.elevation_deg[warm_up:]
-                )
-                diariser.add(heard)
+                likelihood = self._estimator.likelihoods(without_cuts(spectrum)).likelihood[warm_up:]
+                likelihood *= not is_steady(spectrum)
+                elevation_deg = elevation_map(spectrum[warm_up:], self.signals.array, likelihood, thresholds)
+                diariser.add(LikelihoodMap(likelihood, elevation_deg))
                 if self._overview is not None:
-                    self._overview.add_likelihood(start, heard.likelihood)
-                bar.update(len(heard.likelihood))
+                    self._overview.add_likelihood(start, likelihood)
+                bar.update(len(likelihood))
         return diariser
 
     def _location(self, trail: Trail, thresholds: Thresholds) -> Location:
@@ -74,9 +76,10 @@ class LongRecording:
             segment_azimuths_deg=[
                 wrapped(trail.direction(FRAME_RATE * start, FRAME_RATE * end)[0]) for start, end in segments
             ],
+            elevation_deg=None if self.signals.array.is_line else round(trail.direction()[1], 1),
         )
 
-    def _separated(self, beamformer: str) -> Iterator[np.ndarray]:
+    def _separated(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         """Consecutive blocks (frames, bins, speakers). Each window fades in over the end of the one before."""
         reader, start, tail = _FrameReader(self.signals.spectra()), 0, None
         fade = np.sin(np.pi / 2 * (np.arange(_FADE_FRAMES, dtype=np.float32) + 0.5) / _FADE_FRAMES)[:, None, None] ** 2
@@ -97,7 +100,7 @@ class LongRecording:
                 break
         return start + step if start + step + _STEP_FRAMES[-1] <= self._frames else self._frames
 
-    def _window(self, beamformer: str, spectrum: np.ndarray, first: int) -> np.ndarray:
+    def _window(self, beamformer: Beamformer, spectrum: np.ndarray, first: int) -> np.ndarray:
         """Beamform those who speak in the window, from its statistics alone, and silence their pauses."""
         gates = np.stack([_gate(segments, first, len(spectrum)) for segments in self._segments], axis=-1)
         output = np.zeros((len(spectrum), BINS, len(self._trails)), np.complex64)
@@ -107,7 +110,7 @@ class LongRecording:
             )
             masks = self._estimator.masks(spectrum, *directions)
             output[..., present] = (
-                beamform(beamformer, self.signals.array, spectrum, masks, *directions) * gates[:, None, present]
+                beamformer(self.signals.array, spectrum, masks, *directions) * gates[:, None, present]
             )
             if self._overview is not None:
                 self._overview.add_masks(first, present.tolist(), masks.ratio * gates[:, None, present])

@@ -8,17 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from mwslc_tf.array_spec import ArraySpec, parse_array
+from mwslc_tf.backend.beamformer import Beamformer
 from mwslc_tf.backend.estimator import NO_MASKS, Estimator
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.bundles.bundle import Bundle, open_model
-from mwslc_tf.errors import InputError, check_choice
+from mwslc_tf.errors import InputError
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import Source
 from mwslc_tf.long_recording import LongRecording
 from mwslc_tf.report.overview import Overview
 from mwslc_tf.results import Location
 from mwslc_tf.runtime.model import TrainedModel
-from mwslc_tf.stages import BEAMFORMERS, Recording
+from mwslc_tf.stages import Recording, directions_of
 
 MAX_SPEAKERS = 12
 LONGEST_WHOLE_S = 30.0
@@ -31,7 +32,7 @@ class Analysis(Protocol):
     signals: Signals
     locations: list[Location]
 
-    def tracks(self, beamformer: str) -> Iterator[np.ndarray]:
+    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         """Consecutive float32 blocks (samples, speakers). There must be a speaker."""
 
 
@@ -39,10 +40,13 @@ class Pipeline:
     """A model, set up for one array. Call it within `threads_from_blas` to use several cores."""
 
     def __init__(
-        self, array: ArraySpec, model: str | os.PathLike[str] | TrainedModel | Bundle, beamformer: str = "wpd"
+        self,
+        array: ArraySpec,
+        model: str | os.PathLike[str] | TrainedModel | Bundle,
+        beamformer: str = "wpd",
+        post_filter: bool = True,
     ) -> None:
-        check_choice("beamformer", beamformer, BEAMFORMERS)
-        self.array, self.beamformer = parse_array(array), beamformer
+        self.beamformer, self.array = Beamformer(beamformer, post_filter), parse_array(array)
         self._model = model if isinstance(model, TrainedModel | Bundle) else open_model(model)
         self._estimator = self._model.estimator(self.array)
 
@@ -93,14 +97,14 @@ class _WholeRecording:
     ) -> None:
         self.signals, self._estimator, self._overview = signals, estimator, overview
         self._recording = Recording.from_signals(signals)
-        heard = estimator.likelihoods(self._recording.spectrum)
-        self.locations, self._elevation_deg = self._recording.speakers(heard, thresholds, count)
+        heard = estimator.likelihoods(self._recording.uncut)
+        self.locations, self._features = self._recording.speakers(heard, thresholds, count), heard.features
         if overview is not None:
             overview.add_likelihood(0, heard.likelihood)
 
-    def tracks(self, beamformer: str) -> Iterator[np.ndarray]:
-        azimuth_deg = np.array([location.azimuth_deg for location in self.locations])
-        masks = self._estimator.masks(self._recording.spectrum, azimuth_deg, self._elevation_deg)
+    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
+        directions = directions_of(self.locations)
+        masks = self._estimator.masks(self._recording.uncut, *directions, self._features)
         if self._overview is not None:
-            self._overview.add_masks(0, range(len(azimuth_deg)), masks.ratio)
-        yield np.stack(self._recording.tracks(beamformer, masks, azimuth_deg, self._elevation_deg), axis=-1)
+            self._overview.add_masks(0, range(len(self.locations)), masks.ratio)
+        yield np.stack(self._recording.tracks(beamformer, masks, *directions), axis=-1)

@@ -13,6 +13,7 @@ class Location:
     segments: list[tuple[float, float]]  # (start, end) in seconds
     _: KW_ONLY
     segment_azimuths_deg: list[float] = field(default_factory=list)  # one per segment, for a speaker who moves
+    elevation_deg: float | None = None  # above the xy plane; a flat array gives its size, and a line None
 
 
 @dataclass(frozen=True, eq=False)

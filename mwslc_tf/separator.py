@@ -17,12 +17,20 @@ class Separator:
 
     `array` is a text such as "linear:4:0.05" or "circular:6:0.0463", a device's name, a file's path, a JSON file's
     content, or positions (microphones, 3) in metres. `model` is "steered", "mc-cruse", or the folder of a training run
-    or a bundle. `beamformer` is "wpd", which also removes reverberation, or the paper's "mvdr". Bad input raises
+    or a bundle. `beamformer` is "wpd", which also removes reverberation, or the paper's "mvdr". `post_filter=False`
+    leaves the tracks of "wpd" linear, which can suit speech recognition better; "mvdr" always does. Bad input raises
     `InputError`, a `ValueError`.
     """
 
-    def __init__(self, array: ArraySpec, model: str | os.PathLike[str] = "steered", beamformer: str = "wpd") -> None:
-        self._pipeline = Pipeline(array, model, beamformer)
+    def __init__(
+        self,
+        array: ArraySpec,
+        model: str | os.PathLike[str] = "steered",
+        beamformer: str = "wpd",
+        *,
+        post_filter: bool = True,
+    ) -> None:
+        self._pipeline = Pipeline(array, model, beamformer, post_filter)
 
     @threads_from_blas()
     def locate(self, audio: ArrayLike, sample_rate: int, speakers: int | None = None) -> list[Location]:

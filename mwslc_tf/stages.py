@@ -1,28 +1,29 @@
 """The steps from a whole recording to tracks. `pipeline` chains them, and evaluation swaps some out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mwslc_tf.backend.beamformer import Beamformer
+from mwslc_tf.backend.cuts import without_cuts
 from mwslc_tf.backend.detection import detect_speakers
+from mwslc_tf.backend.elevation import speaker_elevation
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
-from mwslc_tf.backend.mvdr import mvdr
 from mwslc_tf.backend.segments import activity, speech_segments
 from mwslc_tf.backend.steadiness import is_steady
 from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.backend.wpd import wpd
-from mwslc_tf.geometry import MicrophoneArray, unit_vectors
+from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.results import Location
 
-BEAMFORMERS = {"wpd": wpd, "mvdr": mvdr}
-
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """An array's signals with their whole spectrum (frames, bins, microphones), ready for an estimator."""
+    """An array's signals with their whole spectrum (frames, bins, microphones)."""
 
     signals: Signals
     spectrum: np.ndarray
@@ -37,46 +38,44 @@ class Recording:
         """Check and transform `audio` (samples, channels)."""
         return cls.from_signals(Signals.of(MemorySource(audio, sample_rate, array.needed_channels), array))
 
-    def speakers(
-        self, heard: LikelihoodMap, thresholds: Thresholds, count: int | None
-    ) -> tuple[list[Location], np.ndarray]:
-        """The speakers by rising azimuth, and the elevations in degrees to steer to. Silence has none."""
+    @cached_property
+    def uncut(self) -> np.ndarray:
+        """The spectrum for an estimator."""
+        return without_cuts(self.spectrum)
+
+    def speakers(self, heard: LikelihoodMap, thresholds: Thresholds, count: int | None) -> list[Location]:
+        """The speakers by rising azimuth. Silence has none."""
         grid_deg = self.signals.array.azimuth_grid()
         is_empty = not self.signals.scale or (count is None and is_steady(self.spectrum))
         clusters = [] if is_empty else detect_speakers(heard, grid_deg, thresholds, count)
         clusters.sort(key=lambda cluster: wrapped(cluster.azimuth_deg))
-        locations = []
-        for cluster in clusters:
-            active = activity(heard.likelihood, grid_deg, cluster.azimuth_deg) > thresholds.activity
-            segments, azimuth_deg = speech_segments(active, self.signals.seconds), wrapped(cluster.azimuth_deg)
-            locations.append(
-                Location(
-                    azimuth_deg,
-                    segments,
-                    segment_azimuths_deg=[azimuth_deg] * len(segments),
-                )
-            )
-        return locations, np.array([cluster.elevation_deg for cluster in clusters])
+        return [self._location(heard, thresholds, cluster.azimuth_deg) for cluster in clusters]
 
     def tracks(
-        self, beamformer: str, masks: Masks, azimuth_deg: np.ndarray, elevation_deg: np.ndarray
+        self, beamformer: Beamformer, masks: Masks, azimuth_deg: np.ndarray, elevation_deg: np.ndarray
     ) -> list[np.ndarray]:
         """One signal (samples,) per direction, with the audio's rate, length and level."""
-        separated = beamform(beamformer, self.signals.array, self.spectrum, masks, azimuth_deg, elevation_deg)
+        separated = beamformer(self.signals.array, self.spectrum, masks, azimuth_deg, elevation_deg)
         tracks = np.concatenate(list(self.signals.tracks([separated], len(azimuth_deg))))
         return [np.ascontiguousarray(track) for track in tracks.T]
 
+    def _location(self, heard: LikelihoodMap, thresholds: Thresholds, azimuth_deg: float) -> Location:
+        array = self.signals.array
+        active = activity(heard.likelihood, array.azimuth_grid(), azimuth_deg) > thresholds.activity
+        segments = speech_segments(active, self.signals.seconds)
+        return Location(
+            wrapped(azimuth_deg),
+            segments,
+            segment_azimuths_deg=[wrapped(azimuth_deg)] * len(segments),
+            elevation_deg=None
+            if array.is_line
+            else speaker_elevation(self.uncut, array, heard.likelihood, azimuth_deg),
+        )
 
-def beamform(
-    name: str,
-    array: MicrophoneArray,
-    spectrum: np.ndarray,
-    masks: Masks,
-    azimuth_deg: np.ndarray,
-    elevation_deg: np.ndarray,
-) -> np.ndarray:
-    """(frames, bins, microphones) to (frames, bins, speakers)."""
-    return BEAMFORMERS[name](spectrum, masks, array.steering_vectors(unit_vectors(azimuth_deg, elevation_deg)))
+
+def directions_of(locations: Sequence[Location]) -> tuple[np.ndarray, np.ndarray]:
+    """The azimuths and elevations in degrees to steer to."""
+    return np.array([one.azimuth_deg for one in locations]), np.array([one.elevation_deg or 0.0 for one in locations])
 
 
 def wrapped(azimuth_deg: float) -> float:

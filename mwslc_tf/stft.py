@@ -3,6 +3,8 @@
 Shape convention: audio is (samples, ...) and a spectrum is (frames, bins, ...), with channels or speakers last.
 """
 
+from functools import cache
+
 import numpy as np
 import scipy.fft
 
@@ -12,29 +14,37 @@ HOP = FRAME_LENGTH // 2
 BINS = FRAME_LENGTH // 2 + 1
 FRAME_RATE = SAMPLE_RATE / HOP
 FREQUENCIES = np.arange(BINS) * (SAMPLE_RATE / FRAME_LENGTH)
-WINDOW = np.sin(np.pi * np.arange(FRAME_LENGTH) / FRAME_LENGTH).astype(np.float32)  # the root of a periodic Hann
 
 
-def frame_count(samples: int) -> int:
+@cache
+def window(hop: int) -> np.ndarray:
+    """The root of a periodic Hann window, two hops long."""
+    return np.sin(np.pi * np.arange(2 * hop) / (2 * hop)).astype(np.float32)
+
+
+WINDOW = window(HOP)
+
+
+def frame_count(samples: int, hop: int = HOP) -> int:
     """How many frames it takes to cover every sample twice."""
-    return -(-samples // HOP) + 1
+    return -(-samples // hop) + 1
 
 
-def stft(audio: np.ndarray) -> np.ndarray:
-    """Unnormalised transform of (samples, ...) to (frames, bins, ...). Frame t is centred on sample t * HOP."""
-    frames = frame_count(len(audio))
-    padding = [(HOP, frames * HOP - len(audio))] + [(0, 0)] * (audio.ndim - 1)
-    return transform_frames(np.pad(audio, padding))
+def stft(audio: np.ndarray, hop: int = HOP) -> np.ndarray:
+    """Unnormalised transform of (samples, ...) to (frames, hop + 1, ...). Frame t is centred on sample t * hop."""
+    padding = [(hop, frame_count(len(audio), hop) * hop - len(audio))] + [(0, 0)] * (audio.ndim - 1)
+    return transform_frames(np.pad(audio, padding), hop)
 
 
-def transform_frames(audio: np.ndarray) -> np.ndarray:
+def transform_frames(audio: np.ndarray, hop: int = HOP) -> np.ndarray:
     """The spectra (frames, bins, ...) of the whole frames in (samples, ...), without padding."""
-    windows = np.lib.stride_tricks.sliding_window_view(audio, FRAME_LENGTH, axis=0)[::HOP]
-    return np.ascontiguousarray(np.moveaxis(scipy.fft.rfft(windows * WINDOW), -1, 1))
+    windows = np.lib.stride_tricks.sliding_window_view(audio, 2 * hop, axis=0)[::hop]
+    return np.ascontiguousarray(np.moveaxis(scipy.fft.rfft(np.multiply(windows, window(hop), order="C")), -1, 1))
 
 
 def istft(spectrum: np.ndarray, samples: int) -> np.ndarray:
     """Invert `stft`: (frames, bins, ...) to (samples, ...)."""
-    windows = np.moveaxis(scipy.fft.irfft(np.moveaxis(spectrum, 1, -1)) * WINDOW, -1, 1)
-    hops = windows[:-1, HOP:] + windows[1:, :HOP]
-    return hops.reshape(len(hops) * HOP, *hops.shape[2:])[:samples]
+    hop = spectrum.shape[1] - 1
+    windows = np.moveaxis(scipy.fft.irfft(np.moveaxis(spectrum, 1, -1)) * window(hop), -1, 1)
+    hops = windows[:-1, hop:] + windows[1:, :hop]
+    return hops.reshape(len(hops) * hop, *hops.shape[2:])[:samples]

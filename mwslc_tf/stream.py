@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mwslc_tf.array_spec import ArraySpec, parse_array
+from mwslc_tf.backend.beamformer import BEAMFORMERS
+from mwslc_tf.backend.cuts import CutMuter
 from mwslc_tf.backend.estimator import NO_MASKS
 from mwslc_tf.backend.motion import turn
 from mwslc_tf.backend.recursive import RENEWAL_FRAMES
@@ -20,7 +22,7 @@ from mwslc_tf.live.offset import OffsetRemover
 from mwslc_tf.live.voices import Voices
 from mwslc_tf.live.watch import ChannelWatch
 from mwslc_tf.results import StreamBlock, StreamSpeaker
-from mwslc_tf.stages import BEAMFORMERS, wrapped
+from mwslc_tf.stages import wrapped
 from mwslc_tf.stft import BINS, FRAME_RATE, HOP, SAMPLE_RATE
 from mwslc_tf.transforms import Analyser, Synthesiser
 
@@ -53,7 +55,7 @@ class Stream:
             Synthesiser(self._sample_rate, 0),
         )
         self._tracker, self._voices = Tracker(self._thresholds), Voices(self._array, beamformer)
-        self._grid_deg = self._array.azimuth_grid()
+        self._grid_deg, self._mute_cuts = self._array.azimuth_grid(), CutMuter()
         self._frames: deque[np.ndarray] = deque()
         self._steered: dict[int, tuple[float, float]] = {}
         self._steered_at = 0
@@ -95,7 +97,7 @@ class Stream:
         while len(self._frames) >= self._network.frames:
             spectrum = np.stack([self._frames.popleft() for _ in range(self._network.frames)])
             self._steer()
-            heard, numbers, masks = self._network.step(spectrum, self._steered)
+            heard, numbers, masks = self._network.step(self._mute_cuts(spectrum), self._steered)
             for index, peaks in enumerate(frame_peaks(heard, self._grid_deg, self._thresholds.peak)):
                 self._tracker.step(peaks if spectrum[index].any() else [])
                 is_heard = self._note_activity()

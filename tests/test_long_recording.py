@@ -49,10 +49,11 @@ class OneSpeakerAlways:
 
 
 def passed_through(audio, monkeypatch):
-    monkeypatch.setattr("mwslc_tf.long_recording.beamform", lambda _name, _array, spectrum, *_: spectrum[..., :1])
     monkeypatch.setattr("mwslc_tf.long_recording.is_steady", lambda _: False)
     signals = Signals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
-    return LongRecording(signals, OneSpeakerAlways(), Thresholds(), None).tracks("wpd")
+    return LongRecording(signals, OneSpeakerAlways(), Thresholds(), None).tracks(
+        lambda _, spectrum, *rest: spectrum[..., :1]
+    )
 
 
 def test_windows_join_without_a_seam(rng, monkeypatch):

@@ -23,7 +23,6 @@ class Cluster:
     """
 
     azimuth_deg: float  # on the scale of the grid, not wrapped
-    elevation_deg: float
     support_s: float
 
 
@@ -36,7 +35,7 @@ def detect_speakers(
         return drop_strays(clusters, thresholds)
     if len(clusters) < count:
         weaker = find_clusters(heard, grid_deg, 0.0)
-        weaker += [Cluster(float(grid_deg[index]), 0.0, 0.0) for index in np.argsort(-heard.likelihood.sum(axis=0))]
+        weaker += [Cluster(float(grid_deg[index]), 0.0) for index in np.argsort(-heard.likelihood.sum(axis=0))]
         for gap_deg in (MERGE_BELOW_DEG, NEIGHBOURHOOD_DEG):
             for candidate in weaker:
                 taken = [cluster.azimuth_deg for cluster in clusters]
@@ -51,7 +50,7 @@ def find_clusters(heard: LikelihoodMap, grid_deg: np.ndarray, peak_threshold: fl
     heights = np.where(is_peak, heard.likelihood, 0)
     used = np.flatnonzero(is_peak.any(axis=0))
     groups = [used[group] for group in cluster_angles(grid_deg[used], is_peak.sum(axis=0)[used])]
-    clusters = [_summarise(heights[:, group], grid_deg[group], heard.elevation_deg[:, group]) for group in groups]
+    clusters = [_summarise(heights[:, group], grid_deg[group]) for group in groups]
     return sorted(clusters, key=lambda cluster: -cluster.support_s)
 
 
@@ -62,7 +61,7 @@ def drop_strays(clusters: list[Cluster], thresholds: Thresholds) -> list[Cluster
     return [cluster for cluster in clusters if cluster.support_s >= needed]
 
 
-def _summarise(heights: np.ndarray, angles_deg: np.ndarray, elevation_deg: np.ndarray) -> Cluster:
+def _summarise(heights: np.ndarray, angles_deg: np.ndarray) -> Cluster:
     per_angle = heights.sum(axis=0, dtype=float)
     mode_deg = angles_deg[per_angle.argmax()]
     offsets_deg = (angles_deg - mode_deg + 180) % 360 - 180
@@ -70,6 +69,5 @@ def _summarise(heights: np.ndarray, angles_deg: np.ndarray, elevation_deg: np.nd
     window = min(round(SUPPORT_WINDOW_S * FRAME_RATE), len(heights))
     return Cluster(
         azimuth_deg=float(mode_deg + np.average(offsets_deg, weights=per_angle)),
-        elevation_deg=float((heights * elevation_deg).sum() / per_angle.sum()),
         support_s=float((total[window:] - total[:-window]).max() / FRAME_RATE),
     )

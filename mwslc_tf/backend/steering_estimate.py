@@ -13,8 +13,8 @@ from mwslc_tf.backend.linear_algebra import distortionless_weights, loaded
 _POWER_ITERATIONS = 3
 _LOADING = 1e-6
 _MAX_ANECHOIC_SHARE = 0.6
-_ERROR_SMOOTHING_BINS = 16
-_TRUST_SMOOTHING_BINS = 4
+_ERROR_SMOOTHING_BINS = 24  # 500 Hz in the frames of `wpd`
+_TRUST_SMOOTHING_BINS = 6
 _LOWEST_FIRST_LEVEL = 0.5  # relative to the array's mean, so that a dead first microphone does not mute the tracks
 
 

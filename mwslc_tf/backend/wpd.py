@@ -10,26 +10,39 @@ import numpy as np
 from mwslc_tf.backend.dereverberation import dereverberate, prediction_taps
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.backend.linear_algebra import apply_weights, distortionless_weights, loaded, weighted_covariance
+from mwslc_tf.backend.resolution import mask_with_hop, with_hop
 from mwslc_tf.backend.steering_estimate import estimate_steering
 from mwslc_tf.parallel import map_in_threads
+from mwslc_tf.stft import HOP, SAMPLE_RATE
 
+_HOP = 384  # frames of 48 ms hold more of a room's response than the network's, and still leave early echoes to WPE
+FREQUENCIES = np.linspace(0, SAMPLE_RATE / 2, _HOP + 1)
 _LOADING = 1e-6
 _MASK_OFFSET = 0.05
-_POWER_FLOOR = 0.02  # of a bin's mean power
+_POWER_FLOOR = 0.03  # of a bin's mean power
 _MASKED_POWER_SHARE = 0.3
-_BAND_BINS = 16
+_BAND_BINS = 65
 
 
 def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
     """Separate (frames, bins, microphones) into (frames, bins, speakers).
 
-    `steering` (bins, microphones, speakers) holds the anechoic vectors. A first pass takes each speaker's power from
-    the masks and shares one WPE filter. The second refines powers and masks with the outputs of the first.
+    `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`.
     """
-    signals = np.ascontiguousarray(spectrum.transpose(1, 2, 0))
-    ratio, direct = (np.ascontiguousarray(mask.T) for mask in (masks.ratio, masks.direct))  # (speakers, bins, frames)
-    anechoic = steering.transpose(2, 0, 1).astype(np.complex128)
-    taps, speakers = prediction_taps(*signals.shape[1:]), range(len(anechoic))
+    samples = (len(spectrum) - 1) * HOP
+    signals = np.ascontiguousarray(with_hop(spectrum, _HOP, samples).transpose(1, 2, 0))
+    ratio, direct = (mask_with_hop(mask, signals.shape[-1], _HOP) for mask in (masks.ratio, masks.direct))
+    outputs = _two_passes(signals, ratio, direct, steering.transpose(2, 0, 1).astype(np.complex128))
+    return with_hop(outputs.T, HOP, samples)
+
+
+def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
+    """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
+
+    The first pass takes each speaker's power from the masks and shares one WPE filter. The second refines powers and
+    masks with the outputs of the first.
+    """
+    taps, speakers = prediction_taps(*signals.shape), range(len(anechoic))
 
     shared = dereverberate(signals, _inverse(_power(signals).mean(axis=1) * (direct.sum(axis=0) + _MASK_OFFSET)), taps)
     total_power = _power(shared).mean(axis=1)
@@ -50,7 +63,7 @@ def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
         weights = _inverse((output_power[i] + _MASKED_POWER_SHARE * masked_power[i]) * emphasis[i])
         dry = dereverberate(signals, weights, taps)
         outputs.append(beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i])))
-    return np.stack(outputs).T
+    return np.stack(outputs)
 
 
 def _covariances(signals: np.ndarray, weightings: list[np.ndarray]) -> np.ndarray:

@@ -73,7 +73,7 @@ def _outcomes(options: Namespace, pipeline: Pipeline, recordings: Sequence[Liste
 
 def _start_worker(options: Namespace, jobs: int) -> None:
     global _worker_pipeline
-    _worker_pipeline = Pipeline(options.array, options.model, options.beamformer)
+    _worker_pipeline = Pipeline(options.array, options.model, options.beamformer, options.post_filter)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threadpool_limits(max(1, cores // jobs))
 

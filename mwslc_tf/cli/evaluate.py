@@ -21,6 +21,7 @@ def run(options: Namespace) -> None:
         raise InputError("--frames scores the directions that --oracle-directions gives away; leave out one of them")
     conditions = Conditions(
         beamformer=options.beamformer,
+        post_filter=options.post_filter,
         known_count=options.known_count,
         tolerance_deg=options.tolerance,
         oracle_directions=options.oracle_directions,

@@ -30,4 +30,5 @@ def print_locations(locations: Sequence[Location]) -> None:
     print(f"{len(locations)} speaker{'' if len(locations) == 1 else 's'}")
     for number, location in enumerate(locations, 1):
         seconds = sum(end - start for start, end in location.segments)
-        print(f"speaker {number}: {rounded_azimuth(location.azimuth_deg):5.1f} degrees, {seconds:.1f} s of speech")
+        line = f"speaker {number}: {rounded_azimuth(location.azimuth_deg):5.1f} degrees, {seconds:.1f} s of speech"
+        print(line if location.elevation_deg is None else f"{line}, elevation {location.elevation_deg:.0f} degrees")

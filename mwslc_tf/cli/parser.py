@@ -36,6 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_search(separate)
     _add_output(separate, "folder for speaker_1.wav, ..., result.json and speakers.rttm")
     _add_beamformer(separate)
+    _add_post_filter(separate)
     _add_overwrite(separate)
     separate.add_argument("--report", action="store_true", help="also write report.html, to look at and listen to")
     separate.add_argument("--jobs", type=_at_least(1), default=1, metavar="N", help="recordings at a time (default: 1)")
@@ -112,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_model(evaluate)
     _add_beamformer(evaluate)
+    _add_post_filter(evaluate)
     evaluate.add_argument("--known-count", action="store_true", help="tell the model how many people speak")
     evaluate.add_argument("--oracle-directions", action="store_true", help="use the true directions")
     evaluate.add_argument("--oracle-masks", action="store_true", help="use the references' masks")
@@ -163,6 +165,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 def _add_beamformer(parser: argparse.ArgumentParser) -> None:
     summary = "wpd (default) also removes reverberation; mvdr is the paper's"
     parser.add_argument("--beamformer", choices=("wpd", "mvdr"), default="wpd", help=summary)
+
+
+def _add_post_filter(parser: argparse.ArgumentParser) -> None:
+    summary = "leave the tracks of wpd linear, which can suit speech recognition better"
+    parser.add_argument("--no-post-filter", dest="post_filter", action="store_false", help=summary)
 
 
 def _add_jobs(parser: argparse.ArgumentParser) -> None:

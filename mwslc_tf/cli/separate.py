@@ -13,7 +13,7 @@ _logger = logging.getLogger(__name__)
 
 
 def run(options: Namespace) -> None:
-    pipeline = Pipeline(options.array, options.model, options.beamformer)
+    pipeline = Pipeline(options.array, options.model, options.beamformer, options.post_filter)
     pipeline.require_masks()
     recording = single_recording(options.recordings) if options.shard is None else None
     if recording is None:

@@ -11,7 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
 from mwslc_tf.audio import microphone_signals
-from mwslc_tf.backend.estimator import LikelihoodMap, Masks
+from mwslc_tf.backend.beamformer import Beamformer
+from mwslc_tf.backend.estimator import Features, LikelihoodMap, Masks
 from mwslc_tf.bundles.bundle import Bundle
 from mwslc_tf.coding import ratio_masks, speech_activity
 from mwslc_tf.errors import InputError
@@ -23,7 +24,7 @@ from mwslc_tf.geometry import angular_distance
 from mwslc_tf.parallel import threads_from_blas
 from mwslc_tf.resampling import resample
 from mwslc_tf.runtime.model import TrainedModel
-from mwslc_tf.stages import Recording
+from mwslc_tf.stages import Recording, directions_of
 from mwslc_tf.stft import SAMPLE_RATE, stft
 
 _logger = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ class Conditions:
     frames: bool = False
     estoi: bool = True
     pesq: bool = True
+    post_filter: bool = True
 
 
 def score_set(
@@ -74,14 +76,15 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     result: dict[str, Any] = {"name": case.name, "true_deg": case.azimuth_deg.tolist(), "speakers": []}
     azimuth_deg, elevation_deg = case.azimuth_deg, np.zeros_like(case.azimuth_deg)
     estimator = cache(lambda: model.estimator(case.array))  # with both oracles, the model need not fit the array
+    features: Features = ()
     if not conditions.oracle_directions:
-        heard, count = estimator().likelihoods(recording.spectrum), len(case.azimuth_deg)
-        told = recording.speakers(heard, model.thresholds, count or None)
-        found, elevation_deg = told if conditions.known_count else recording.speakers(heard, model.thresholds, None)
-        azimuth_deg = np.array([place.azimuth_deg for place in found])
+        heard, count = estimator().likelihoods(recording.uncut), len(case.azimuth_deg)
+        told, features = recording.speakers(heard, model.thresholds, count or None), heard.features
+        found = told if conditions.known_count else recording.speakers(heard, model.thresholds, None)
+        azimuth_deg, elevation_deg = directions_of(found)
         result |= {
             "found_deg": azimuth_deg.tolist(),
-            "errors_deg": matched_errors([place.azimuth_deg for place in told[0]], case.azimuth_deg).tolist(),
+            "errors_deg": matched_errors([place.azimuth_deg for place in told], case.azimuth_deg).tolist(),
             **asdict(tally(azimuth_deg, case.azimuth_deg, conditions.tolerance_deg)),
         }
         if conditions.frames:
@@ -94,8 +97,9 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
         if conditions.oracle_masks:
             masks = _oracle_masks(case, recording, azimuth_deg)
         else:
-            masks = estimator().masks(recording.spectrum, azimuth_deg, elevation_deg)
-        tracks = recording.tracks(conditions.beamformer, masks, azimuth_deg, elevation_deg)
+            masks = estimator().masks(recording.uncut, azimuth_deg, elevation_deg, features)
+        beamformer = Beamformer(conditions.beamformer, conditions.post_filter)
+        tracks = recording.tracks(beamformer, masks, azimuth_deg, elevation_deg)
     mixture = microphone_signals(case.audio, case.array)[:, 0]
     for track, reference in zip(assign_tracks(tracks, case.references, mixture), case.references.T, strict=True):
         before, after = (

@@ -21,6 +21,7 @@ def describe_location(location: Location) -> dict[str, Any]:
     """The JSON form of a speaker's direction and segments."""
     return {
         "azimuth_deg": rounded_azimuth(location.azimuth_deg),
+        "elevation_deg": location.elevation_deg,
         "segments": [list(segment) for segment in location.segments],
         "segment_azimuths_deg": [rounded_azimuth(azimuth_deg) for azimuth_deg in location.segment_azimuths_deg],
     }

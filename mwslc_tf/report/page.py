@@ -34,7 +34,7 @@ def write_report(folder: Path, title: str, signals: Signals, locations: Sequence
     if signals.seconds <= LONGEST_EMBEDDED_S:
         addresses, note = _embedded([folder / name for name in addresses]), "The players share one gain."
         (folder / REPORT_MIXTURE).unlink()
-    rows = [f"<tr><th>Mixture</th><td></td><td></td><td>{_player(addresses[0], 'Mixture')}</td></tr>"]
+    rows = [f"<tr><th>Mixture</th><td></td><td></td><td></td><td>{_player(addresses[0], 'Mixture')}</td></tr>"]
     rows += [_speaker_row(number, one, addresses[number]) for number, one in enumerate(locations, 1)]
     array, grid_deg = signals.array, signals.array.azimuth_grid()
     angles = [(step / 4, f"{(grid_deg[0] + step * (len(grid_deg) // 4)) % 360:.0f}°") for step in range(5)]
@@ -65,9 +65,10 @@ def write_report(folder: Path, title: str, signals: Signals, locations: Sequence
 
 
 def _speaker_row(number: int, location: Location, address: str) -> str:
+    elevation = "unknown" if location.elevation_deg is None else f"{location.elevation_deg:.0f}°"
     return (
         f'<tr><th><i style="background:{colour(number)}"></i>Speaker {number}</th>'
-        f"<td>{rounded_azimuth(location.azimuth_deg):.1f}°</td>"
+        f"<td>{rounded_azimuth(location.azimuth_deg):.1f}°</td><td>{elevation}</td>"
         f"<td>{clock(sum(end - start for start, end in location.segments))}</td>"
         f"<td>{_player(address, f'Speaker {number}')}</td></tr>"
     )

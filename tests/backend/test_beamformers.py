@@ -3,10 +3,11 @@ import pytest
 from support import babble, complex_noise, plain_si_sdr
 
 from mwslc_tf.array_spec import parse_array
+from mwslc_tf.backend.beamformer import Beamformer
 from mwslc_tf.backend.dereverberation import dereverberate, prediction_taps
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.backend.mvdr import mvdr
-from mwslc_tf.backend.wpd import wpd
+from mwslc_tf.backend.resolution import mask_with_hop, with_hop
 from mwslc_tf.coding import ratio_masks
 from mwslc_tf.evaluation.cases import spatialise
 from mwslc_tf.geometry import unit_vectors
@@ -25,16 +26,30 @@ def test_mvdr_is_the_papers_formula(rng):
 
 def test_wpe_is_weighted_least_squares(rng):
     signals, weights = complex_noise(rng, 2, 3, 80), rng.uniform(0.1, 1, (2, 80)).astype(np.float32)
-    residual = dereverberate(signals, weights, taps=2)
-    for k in range(2):
-        past = np.vstack([np.pad(signals[k], ((0, 0), (lag, 0)))[:, :80] for lag in (1, 2)]).T
+    residual = dereverberate(signals, weights, taps=np.array([2, 1]))
+    for k, lags in enumerate([(1, 2), (1,)]):
+        past = np.vstack([np.pad(signals[k], ((0, 0), (lag, 0)))[:, :80] for lag in lags]).T
         root = np.sqrt(weights[k])[:, None]
         filters = np.linalg.lstsq(root * past, root * signals[k].T)[0]
         np.testing.assert_allclose(residual[k].T, signals[k].T - past @ filters, atol=1e-4)
 
 
 def test_the_prediction_filter_shrinks_with_the_data():
-    assert [prediction_taps(*size) for size in [(4, 400), (8, 400), (16, 400), (4, 63), (8, 20)]] == [8, 8, 4, 3, 0]
+    taps = [prediction_taps(100, *size)[[0, -1]].tolist() for size in [(4, 400), (16, 400), (4, 43), (8, 20)]]
+    assert taps == [[8, 3], [4, 3], [2, 2], [0, 0]]
+
+
+def test_a_longer_hop_and_back_changes_nothing(rng):
+    spectrum = stft(rng.standard_normal((2560, 2)))
+    np.testing.assert_allclose(with_hop(with_hop(spectrum, 384, 2560), 256, 2560), spectrum, atol=1e-4)
+
+
+def test_a_mask_keeps_its_time_and_frequency_at_a_longer_hop():
+    def plane(frames, hop):
+        return np.arange(frames)[:, None] * hop / 16000 + 0.3 * np.linspace(0, 1, hop + 1)
+
+    moved = mask_with_hop(plane(31, 256)[..., None], 21, 384)
+    np.testing.assert_allclose(moved[0].T[1:-1], plane(21, 384)[1:-1], atol=1e-5)
 
 
 def gains_db(rng, array, distance_m, faulty):
@@ -49,7 +64,8 @@ def gains_db(rng, array, distance_m, faulty):
     spectrum, direct = stft(audio), stft(references)
     power = np.abs(direct) ** 2
     masks = Masks(ratio_masks(direct), power / (power + np.abs(spectrum[..., :1] - direct) ** 2 + 1e-12))
-    outputs = [istft(run(spectrum, masks, array.steering_vectors(towards)), len(audio)) for run in (wpd, mvdr)]
+    linear = (Beamformer("wpd", post_filter=False), Beamformer("mvdr"))
+    outputs = [istft(run(array, spectrum, masks, np.array([60.0, 125.0]), np.zeros(2)), len(audio)) for run in linear]
     assert np.abs(20 * np.log10(outputs[0].std(axis=0) / references.std(axis=0))).max() < 2  # the direct path's level
     return [np.mean(plain_si_sdr(output, references) - plain_si_sdr(audio[:, :1], references)) for output in outputs]
 

@@ -11,14 +11,14 @@ THRESHOLDS = Thresholds(peak=0.1, support_s=0.1, share=0.1)
 
 
 def detect(likelihood, count=None):
-    return detect_speakers(LikelihoodMap(likelihood, np.full_like(likelihood, 30)), GRID, THRESHOLDS, count)
+    return detect_speakers(LikelihoodMap(likelihood, np.zeros_like(likelihood)), GRID, THRESHOLDS, count)
 
 
 def test_a_cluster_across_zero_has_the_circular_mean():
     likelihood = np.zeros((100, 360))
     likelihood[:50, 357], likelihood[50:, 1] = 0.5, 0.5
     (cluster,) = detect(likelihood)
-    assert (cluster.azimuth_deg % 360, cluster.elevation_deg, cluster.support_s) == pytest.approx((359, 30, 0.8))
+    assert (cluster.azimuth_deg % 360, cluster.support_s) == pytest.approx((359, 0.8))
 
 
 def test_in_a_long_recording_a_brief_speaker_stays_and_scattered_peaks_go():

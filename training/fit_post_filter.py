@@ -1,0 +1,106 @@
+"""Train the post-filter on the outputs of `wpd` in simulated scenes. The defaults made the shipped weights.
+
+Run: python training/fit_post_filter.py ROOM_BANK SPEECH_FOLDER mwslc_tf/pretrained/post-filter/weights.json --noise DIR
+"""
+
+import argparse
+from pathlib import Path
+
+import keras
+import numpy as np
+from scipy.signal import butter, fftconvolve, sosfilt
+from tqdm import trange
+
+from mwslc_tf.backend import post_filter
+from mwslc_tf.backend.beamformer import Beamformer
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.data import Corpus, SceneSampler, room_paths
+from mwslc_tf.data.mixing import mix
+from mwslc_tf.data.scenes import diffuse_mixing
+from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.runtime.model import TrainedModel, load_model
+from mwslc_tf.stft import SAMPLE_RATE, istft, stft
+from mwslc_tf.storage import write_document
+
+_BINS_PER_SPEAKER = 3000
+_BATCH = 2048
+
+
+def ringing(rng: np.random.Generator, array: MicrophoneArray, voices: np.ndarray) -> np.ndarray:
+    """A long tail of low frequencies for voices (samples, speakers), which real rooms have and shoeboxes lack."""
+    coherent_share, t60_s, level_db = rng.uniform(0, 1), rng.uniform(0.7, 5), rng.uniform(-16, 3)
+    low_pass = butter(1, rng.uniform(150, 1200), fs=SAMPLE_RATE, output="sos")
+    time_s = np.arange(SAMPLE_RATE)[:, None] / SAMPLE_RATE
+    total = np.zeros((len(voices), len(array)))
+    for voice in voices.T:
+        separate, mixed = rng.standard_normal((2, len(time_s), len(array)))
+        mixed = istft((stft(mixed).swapaxes(0, 1) @ diffuse_mixing(array).swapaxes(1, 2)).swapaxes(0, 1), len(time_s))
+        tail = np.sqrt(coherent_share) * mixed / mixed.std() + np.sqrt(1 - coherent_share) * separate
+        tail *= 10 ** (-3 * time_s / t60_s) * (time_s > 0.01)
+        tail = sosfilt(low_pass, tail * 10 ** (level_db / 20) / np.linalg.norm(tail[:, 0]), axis=0)
+        total += fftconvolve(voice[:, None], tail, axes=0)[: len(voices)]
+    return total.astype(np.float32)
+
+
+def examples(rng: np.random.Generator, sampler: SceneSampler, model: TrainedModel) -> list[np.ndarray]:
+    """For each speaker of one scene, rows of features that end in the bin's best gain.
+
+    Bins are drawn mostly by their power, so that the squared error of the gains stands for the track's.
+    """
+    samples = round(rng.uniform(1.5, 7) * SAMPLE_RATE)
+    scene = sampler.draw(rng, samples)
+    if not len(scene.azimuth_deg):
+        return []
+    spectra = mix(scene.ingredients, samples)
+    spectrum, direct = spectra["mixture"].numpy(), spectra["direct"].numpy()
+    if rng.random() < 0.35:
+        spectrum += stft(ringing(rng, scene.array, istft(direct, samples)))
+    directions = (scene.azimuth_deg + rng.normal(0, 1, len(scene.azimuth_deg)), scene.elevation_deg)
+    masks = model.estimator(scene.array).masks(spectrum, *directions)
+    outputs = Beamformer(post_filter=False)(scene.array, spectrum, masks, *directions)
+    if rng.random() < 0.12:  # the paper's networks have only the ratio mask
+        masks = Masks(masks.ratio, masks.ratio)
+    features, rows = post_filter.BinFeatures(spectrum, masks, outputs), []
+    for speaker in range(outputs.shape[-1]):
+        output, power = outputs[..., speaker], np.abs(outputs[..., speaker]).astype(float) ** 2 + 1e-20
+        chances = 0.55 * power / power.sum() + 0.45 * power**0.3 / np.sum(power**0.3)
+        at = np.unravel_index(rng.choice(power.size, _BINS_PER_SPEAKER, p=chances.ravel()), power.shape)
+        best = np.clip((direct[..., speaker] * output.conj()).real / power, -0.5, 2)
+        rows.append(np.stack([values[at] for values in (*features.of(speaker), best)], axis=-1, dtype=np.float32))
+    return rows
+
+
+def fitted(rows: np.ndarray, epochs: int) -> keras.Model:
+    """The perceptron for rows as from `examples`."""
+    span = post_filter.HIGHEST_GAIN - post_filter.LOWEST_GAIN
+    layers = [keras.layers.Dense(32, "relu"), keras.layers.Dense(16, "relu"), keras.layers.Dense(1, "sigmoid")]
+    model = keras.Sequential([*layers, keras.layers.Rescaling(span, post_filter.LOWEST_GAIN)])
+    rate = keras.optimizers.schedules.CosineDecay(5e-3, epochs * -(-len(rows) // _BATCH))
+    model.compile(keras.optimizers.Adam(rate), "mse", steps_per_execution=50, jit_compile=False)
+    model.fit(rows[:, :-1], rows[:, -1:], batch_size=_BATCH, epochs=epochs, verbose=2)
+    return model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("rooms", type=Path, help="a bank from `mwslc simulate`")
+    parser.add_argument("speech", type=Path, help="a folder of speech")
+    parser.add_argument("output", type=Path, help="the JSON file to write")
+    parser.add_argument("--noise", type=Path, help="a folder of noise")
+    parser.add_argument("--model", default="steered", help="whose masks to use")
+    parser.add_argument("--scenes", type=int, default=600)
+    parser.add_argument("--epochs", type=int, default=6)
+    options = parser.parse_args()
+
+    keras.utils.set_random_seed(0)
+    sampler = SceneSampler(room_paths(options.rooms), Corpus(options.speech), options.noise and Corpus(options.noise))
+    model = load_model(options.model)
+    scenes = trange(options.scenes, unit="scene", disable=None)
+    rows = np.concatenate([part for scene in scenes for part in examples(np.random.default_rng(scene), sampler, model)])
+    weights = [np.round(values.astype(float), 5).tolist() for values in fitted(rows, options.epochs).get_weights()]
+    layers = [{"kernel": kernel, "bias": bias} for kernel, bias in zip(weights[::2], weights[1::2], strict=True)]
+    write_document(options.output, post_filter.DOCUMENT_KIND, post_filter.DOCUMENT_VERSION, {"layers": layers})
+
+
+if __name__ == "__main__":
+    main()
