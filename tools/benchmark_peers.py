@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarking.systems import PRODUCTS, run_isolated
-from mwslc_tf.storage import write_document
+from mwslc_tf.storage import read_document, write_document
 
 _REAL_TOLERANCE_DEG = 12.0
 
@@ -39,17 +39,19 @@ def main() -> None:
         metavar="N",
         help="validation mixtures for the peers' settings; 0 keeps the usual ones",
     )
+    parser.add_argument("--settings", type=Path, metavar="FILE", help="take peers' settings from an earlier --json")
     parser.add_argument("--json", type=Path, metavar="FILE", help="keep every score here, after each set")
     options = parser.parse_args()
 
     validation = (
         [Scorer(one, with_estoi=False) for one in validation_trials(options.data, options.tune)] if options.tune else []
     )
-    settings = {
-        peer: tuned(peer, validation) if validation else Settings() for peer in options.systems if peer not in PRODUCTS
-    }
-    for peer, chosen in settings.items():
-        print(f"{peer}: {chosen}", file=sys.stderr)
+    earlier = read_document(options.settings, "peer-benchmark", 1)["settings"] if options.settings else {}
+    settings = {peer: Settings(**{**one, "band_hz": tuple(one["band_hz"])}) for peer, one in earlier.items()}
+    for peer in (system for system in options.systems if system not in PRODUCTS):
+        if peer not in settings:
+            settings[peer] = tuned(peer, validation) if validation else Settings()
+        print(f"{peer}: {settings[peer]}", file=sys.stderr)
     sets: dict[str, dict[str, dict[str, Any]]] = {}
     for kind in options.sets:
         for name, trials in reporting_sets(options.data, kind).items():

@@ -32,9 +32,10 @@ def alternatives(peer: str, settings: Settings) -> list[list[Settings]]:
     if peer in LOCALISERS:
         choices: dict = {"frame": (256, 512, 1024), "band_hz": ((300, 3500), (300, 7000), (1000, 7000))}
     else:
-        choices = {"frame": (512, 1024, 2048, 4096), "iterations": (30, 100)}
+        choices = {"frame": (512, 1024, 2048, 4096)}
         choices |= {"source_model": ("laplace", "gauss")} if peer.endswith("AuxIVA") else {"components": (2, 8, 16)}
         choices |= {"wpe_taps": (5, 10, 20), "wpe_delay": (1, 2, 3)} if peer.startswith("WPE") else {}
+        choices["iterations"] = (30, 100)  # last, as it triples the cost of every later trial
     return [[replace(settings, **{name: value}) for value in values] for name, values in choices.items()]
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing import get_context
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,7 +18,11 @@ from mwslc_tf.geometry import MicrophoneArray
 if TYPE_CHECKING:
     from benchmarking.peers import Settings
 
-PRODUCTS = {"mwslc": "wpd", "mwslc, mvdr": "mvdr"}
+PRODUCTS: dict[str, dict[str, Any]] = {
+    "mwslc": {},
+    "mwslc, no post-filter": {"post_filter": False},
+    "mwslc, mvdr": {"beamformer": "mvdr"},
+}
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,10 @@ def run_isolated(system: str, tasks: Sequence[Path], model: str, settings: "Sett
         return pool.submit(_run_all, system, tasks, model, settings).result()
 
 
-def run_product(beamformer: str, task: Task, model: str) -> Output:
+def run_product(system: str, task: Task, model: str) -> Output:
     """The time includes setting the model up for the array, and not the second search that is told the count."""
     start = time.perf_counter()
-    separator = Separator(task.positions, model, beamformer)
+    separator = Separator(task.positions, model, **PRODUCTS[system])
     speakers = separator.separate(task.audio, 16000).speakers
     output = Output([one.audio for one in speakers], [one.azimuth_deg for one in speakers])
     output.seconds = time.perf_counter() - start
@@ -82,6 +86,6 @@ def run_peer(peer: str, task: Task, settings: "Settings") -> Output:
 def _run_all(system: str, tasks: Sequence[Path], model: str, settings: "Settings | None") -> float:
     for path in tasks:
         task = pickle.loads(path.read_bytes())
-        output = run_product(PRODUCTS[system], task, model) if settings is None else run_peer(system, task, settings)
+        output = run_product(system, task, model) if settings is None else run_peer(system, task, settings)
         path.with_suffix(".out").write_bytes(pickle.dumps(output))
     return peak_memory_mb()
