@@ -10,95 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from mwslc_tf.runtime import spatial_kernels as spatial
 from mwslc_tf.runtime.recurrent_kernels import grouped_gru, lstm
 
-_LOG2_E = 1.4426950408889634
 _FEWEST_ROWS = 32  # from here on, a product per frame, which needs no repacking, beats one for the whole block
 _SMALL_TENSOR = 2**14
 
 
-def channel_normalise(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    spectrum = spectrum[:, :, 1:]
-    power = np.einsum("btkmc,btkmc->btk", spectrum, spectrum)[..., None]
-    return spectrum / np.sqrt(power + 1e-20)[..., None], power
-
-
-def outer_product(vectors: np.ndarray) -> np.ndarray:
-    real, imag = np.ascontiguousarray(np.moveaxis(vectors, (-1, -2), (0, 1)))
-    packed = real[:, None] * (real - imag) + imag[:, None] * (real + imag)
-    return np.ascontiguousarray(np.moveaxis(packed.reshape(-1, *packed.shape[2:]), 0, -1))
-
-
-def pair_bins(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pairs = 0.5 * (products[:, :, 0::2] + products[:, :, 1::2])
-    return pairs, _channel_dot(pairs, pairs)
-
-
-def log_ratio(power: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    return 0.25 * np.log(power / (reference + 1e-20) + 1e-5)
-
-
-def match(products: np.ndarray, table: np.ndarray) -> np.ndarray:
-    matches = np.empty((*products.shape[:3], table.shape[-1]), np.float32)
-    np.matmul(products.swapaxes(1, 2), table, out=matches.swapaxes(1, 2))
-    return matches
-
-
-def match_summary(matches: np.ndarray, *, columns: np.ndarray | None = None) -> np.ndarray:
-    """With `columns`, here and in `pooled_votes`, direction d has the match in column columns[d]."""
-    starts = np.arange(0, matches.size, matches.shape[-1])
-    best = np.maximum.reduceat(matches.reshape(-1), starts).reshape(matches.shape[:-1])  # twice as fast as max
-    mean = _direction_mean(matches, columns)
-    return np.stack([best, mean, _closeness(best), 0.5 * np.log(best - mean + 0.01)], axis=-1)
-
-
-def pooled_votes(
-    matches: np.ndarray,
-    summary: np.ndarray,
-    trust: np.ndarray,
-    *,
-    bands: int,
-    rings: int,
-    sharpness: float,
-    columns: np.ndarray | None = None,
-) -> np.ndarray:
-    batch, frames, bins, directions = matches.shape
-    best, lead = summary[..., :1], summary[..., :1] - summary[..., 1:2]
-    votes = matches - best
-    votes *= sharpness * _LOG2_E / (lead + 0.01)
-    np.exp2(votes, out=votes)
-    half, spread = trust.shape[-1] // 2, np.sqrt(_direction_mean(votes, columns))[..., None]
-    terms = ((trust[..., :half] / spread, votes), (trust[..., half:] / (lead + 0.05), matches))
-    banded = (batch, frames, bands, bins // bands, -1)
-    sums = [weights.reshape(banded).swapaxes(-1, -2) @ values.reshape(banded) for weights, values in terms]
-    pooled = np.concatenate(sums, axis=-2).reshape(batch, frames, -1, directions)
-    pooled -= _direction_mean(pooled, columns)[..., None]
-    by_direction = np.multiply(pooled.swapaxes(-1, -2), 4 * bands / bins, order="C")
-    if columns is not None:
-        by_direction = by_direction.take(columns, axis=2)
-    return by_direction.reshape(batch, frames, by_direction.shape[2] // rings, -1)
-
-
-def speaker_features(matches: np.ndarray, summary: np.ndarray) -> np.ndarray:
-    matches = np.ascontiguousarray(np.moveaxis(matches, -1, 1))
-    best, mean = (np.repeat(summary[..., index], 2, axis=-1)[:, None] for index in (0, 1))
-    lead = best - mean + 0.01
-    behind = (matches - matches.max(axis=1, keepdims=True)) / lead
-    share = np.exp(6 * np.maximum(behind, -4.0))
-    share /= share.sum(axis=1, keepdims=True)
-    features = [matches, _closeness(matches), np.tanh((matches - best) / lead), np.tanh(behind), share]
-    return np.stack(features, axis=-1).reshape(*matches.shape[:3], summary.shape[2], -1)
-
-
-def microphone_features(vectors: np.ndarray, level: np.ndarray) -> np.ndarray:
-    parts = np.ascontiguousarray(vectors).view(np.complex64)[..., 0]
-    first = parts[..., :1]
-    turned = parts * (first.conj() * np.sqrt(parts.shape[-1] / (first.real**2 + first.imag**2 + 1e-6)))
-    return np.stack(np.broadcast_arrays(turned.real, turned.imag, level), axis=-1).reshape(*parts.shape[:3], -1)
-
-
 def binwise(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, **_: Any) -> np.ndarray:
-    return _relu(match(x, kernel) + bias.reshape(len(kernel), -1))
+    return _relu(spatial.match(x, kernel) + bias.reshape(len(kernel), -1))
 
 
 def microphone_conv(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, microphones: int, **_: Any) -> np.ndarray:
@@ -179,7 +99,7 @@ def running_average(x: np.ndarray, *, state: np.ndarray | None, decay: float) ->
 
 def frame_coherence(x: np.ndarray, *, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     previous = np.concatenate([_or_silence(state, x), x[..., :-1, :, :]], axis=-3)
-    return _channel_dot(x, previous), x[..., -1:, :, :]
+    return spatial.channel_dot(x, previous), x[..., -1:, :, :]
 
 
 def mean_over(x: np.ndarray, *, axis: int) -> np.ndarray:
@@ -234,19 +154,6 @@ def _direction_rows(weights: np.ndarray, asked: np.ndarray) -> np.ndarray:
     return table[None] if np.array_equal(asked, np.arange(len(table))[None]) else table[asked.astype(int)]
 
 
-def _closeness(matches: np.ndarray) -> np.ndarray:
-    return -0.5 * np.log(1.01 - matches)
-
-
-def _channel_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("...c,...c->...", first, second)[..., None]
-
-
-def _direction_mean(x: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
-    counts = np.ones(x.shape[-1]) if columns is None else np.bincount(columns)
-    return (x.reshape(-1, len(counts)) @ (counts / counts.sum()).astype(np.float32)).reshape(x.shape[:-1])
-
-
 def _neighbourhoods(x: np.ndarray, width: int, stride: int = 1) -> np.ndarray:
     """(..., positions, channels) to every `stride`-th of (..., positions - width + 1, width * channels)."""
     x = np.ascontiguousarray(x)
@@ -287,23 +194,23 @@ KERNELS: dict[str, Callable[..., Any]] = {
     **STATEFUL_KERNELS,
     "Binwise": binwise,
     "BroadcastAdd": broadcast_add,
-    "ChannelNormalise": channel_normalise,
+    "ChannelNormalise": spatial.channel_normalise,
     "CircularConv": circular_conv,
     "Concatenate": concatenate,
     "DenseDirections": dense_directions,
     "FrameNormalise": frame_normalise,
-    "LogRatio": log_ratio,
-    "Match": match,
-    "MatchSummary": match_summary,
+    "LogRatio": spatial.log_ratio,
+    "Match": spatial.match,
+    "MatchSummary": spatial.match_summary,
     "MeanOver": mean_over,
     "MicrophoneConv": microphone_conv,
-    "MicrophoneFeatures": microphone_features,
-    "OuterProduct": outer_product,
-    "PairBins": pair_bins,
+    "MicrophoneFeatures": spatial.microphone_features,
+    "OuterProduct": spatial.outer_product,
+    "PairBins": spatial.pair_bins,
     "Pointwise": pointwise,
     "PointwiseDirections": pointwise_directions,
-    "PooledVotes": pooled_votes,
+    "PooledVotes": spatial.pooled_votes,
     "PositionBias": position_bias,
     "Regroup": regroup,
-    "SpeakerFeatures": speaker_features,
+    "SpeakerFeatures": spatial.speaker_features,
 }

@@ -1,0 +1,98 @@
+"""The weightless kernels that turn a spectrum into spatial features. `kernels` states their conventions."""
+
+import numpy as np
+
+_LOG2_E = 1.4426950408889634
+
+
+def channel_normalise(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    spectrum = spectrum[:, :, 1:]
+    power = np.einsum("btkmc,btkmc->btk", spectrum, spectrum)[..., None]
+    return spectrum / np.sqrt(power + 1e-20)[..., None], power
+
+
+def outer_product(vectors: np.ndarray) -> np.ndarray:
+    real, imag = np.ascontiguousarray(np.moveaxis(vectors, (-1, -2), (0, 1)))
+    packed = real[:, None] * (real - imag) + imag[:, None] * (real + imag)
+    return np.ascontiguousarray(np.moveaxis(packed.reshape(-1, *packed.shape[2:]), 0, -1))
+
+
+def pair_bins(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    pairs = 0.5 * (products[:, :, 0::2] + products[:, :, 1::2])
+    return pairs, channel_dot(pairs, pairs)
+
+
+def log_ratio(power: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    return 0.25 * np.log(power / (reference + 1e-20) + 1e-5)
+
+
+def match(products: np.ndarray, table: np.ndarray) -> np.ndarray:
+    matches = np.empty((*products.shape[:3], table.shape[-1]), np.float32)
+    np.matmul(products.swapaxes(1, 2), table, out=matches.swapaxes(1, 2))
+    return matches
+
+
+def match_summary(matches: np.ndarray, *, columns: np.ndarray | None = None) -> np.ndarray:
+    """With `columns`, here and in `pooled_votes`, direction d has the match in column columns[d]."""
+    starts = np.arange(0, matches.size, matches.shape[-1])
+    best = np.maximum.reduceat(matches.reshape(-1), starts).reshape(matches.shape[:-1])  # twice as fast as max
+    mean = _direction_mean(matches, columns)
+    return np.stack([best, mean, _closeness(best), 0.5 * np.log(best - mean + 0.01)], axis=-1)
+
+
+def pooled_votes(
+    matches: np.ndarray,
+    summary: np.ndarray,
+    trust: np.ndarray,
+    *,
+    bands: int,
+    rings: int,
+    sharpness: float,
+    columns: np.ndarray | None = None,
+) -> np.ndarray:
+    batch, frames, bins, directions = matches.shape
+    best, lead = summary[..., :1], summary[..., :1] - summary[..., 1:2]
+    votes = matches - best
+    votes *= sharpness * _LOG2_E / (lead + 0.01)
+    np.exp2(votes, out=votes)
+    half, spread = trust.shape[-1] // 2, np.sqrt(_direction_mean(votes, columns))[..., None]
+    terms = ((trust[..., :half] / spread, votes), (trust[..., half:] / (lead + 0.05), matches))
+    banded = (batch, frames, bands, bins // bands, -1)
+    sums = [weights.reshape(banded).swapaxes(-1, -2) @ values.reshape(banded) for weights, values in terms]
+    pooled = np.concatenate(sums, axis=-2).reshape(batch, frames, -1, directions)
+    pooled -= _direction_mean(pooled, columns)[..., None]
+    by_direction = np.multiply(pooled.swapaxes(-1, -2), 4 * bands / bins, order="C")
+    if columns is not None:
+        by_direction = by_direction.take(columns, axis=2)
+    return by_direction.reshape(batch, frames, by_direction.shape[2] // rings, -1)
+
+
+def speaker_features(matches: np.ndarray, summary: np.ndarray) -> np.ndarray:
+    matches = np.ascontiguousarray(np.moveaxis(matches, -1, 1))
+    best, mean = (np.repeat(summary[..., index], 2, axis=-1)[:, None] for index in (0, 1))
+    lead = best - mean + 0.01
+    behind = (matches - matches.max(axis=1, keepdims=True)) / lead
+    share = np.exp(6 * np.maximum(behind, -4.0))
+    share /= share.sum(axis=1, keepdims=True)
+    features = [matches, _closeness(matches), np.tanh((matches - best) / lead), np.tanh(behind), share]
+    return np.stack(features, axis=-1).reshape(*matches.shape[:3], summary.shape[2], -1)
+
+
+def microphone_features(vectors: np.ndarray, level: np.ndarray) -> np.ndarray:
+    parts = np.ascontiguousarray(vectors).view(np.complex64)[..., 0]
+    first = parts[..., :1]
+    turned = parts * (first.conj() * np.sqrt(parts.shape[-1] / (first.real**2 + first.imag**2 + 1e-6)))
+    return np.stack(np.broadcast_arrays(turned.real, turned.imag, level), axis=-1).reshape(*parts.shape[:3], -1)
+
+
+def _closeness(matches: np.ndarray) -> np.ndarray:
+    return -0.5 * np.log(1.01 - matches)
+
+
+def channel_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("...c,...c->...", first, second)[..., None]
+
+
+def _direction_mean(x: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
+    counts = np.ones(x.shape[-1]) if columns is None else np.bincount(columns)
+    return (x.reshape(-1, len(counts)) @ (counts / counts.sum()).astype(np.float32)).reshape(x.shape[:-1])
