@@ -67,6 +67,7 @@ def main() -> None:
     parser.add_argument("speech", type=Path, help="one subfolder per speaker")
     parser.add_argument("noise", type=Path)
     parser.add_argument("--meetings", type=int, default=4, metavar="N", help="of each kind")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--minutes", type=float, default=10.0)
     parser.add_argument(
         "--lengths", type=float, nargs="*", default=[6, 60], metavar="MINUTES", help="for memory and time"
@@ -75,7 +76,7 @@ def main() -> None:
     options = parser.parse_args()
     model = str(Path(options.model).resolve()) if Path(options.model).exists() else options.model
     corpora, separator, rows = (Corpus(options.speech), Corpus(options.noise)), Separator(ARRAY, model), []
-    for kind in KINDS if options.meetings else ():
+    for kind in options.kinds if options.meetings else ():
         scores = [
             score(simulate_meeting(*corpora, kind, 60 * options.minutes, seed), separator)
             for seed in range(options.meetings)

@@ -18,7 +18,8 @@ from mwslc_tf.stft import FRAME_RATE
 _NEEDED_SUPPORTS = 3.0  # in the best few seconds, so that stray peaks never add up
 _NEEDED_SHARE = 0.3  # of the strongest evidence in those seconds, to keep reflections out
 _SPEECH_SHARE = 0.28
-_WALKING_SHARE = 0.5  # of a walker's peaks come while they seem to move
+_WALKING_SHARE = 0.2  # of a walker's peaks, at least, come while they seem to move
+_CLEAR_SHARE = 0.5  # of a typical height: for a while, lower peaks stay where a walker was
 _IMPOSSIBLE_SHARE = 0.03  # of the smaller track's peaks may contradict a merge
 _FASTEST_WALK_DEG_S = 15.0
 
@@ -45,6 +46,10 @@ class Trail:
     def between(self, start: float = 0, stop: float = np.inf) -> np.ndarray:
         """The `peaks` of these frames."""
         return self.peaks[:, slice(*np.searchsorted(self.peaks[0], np.array([start, stop], np.float32)))]
+
+    def clear_peaks(self) -> np.ndarray:
+        """The higher of the `peaks`."""
+        return self.peaks[:, self.peaks[1] >= _CLEAR_SHARE * np.percentile(self.peaks[1], 90)]
 
     def speaking_frames(self, threshold: float) -> np.ndarray:
         """The frames of the peaks that are speech. Noise and others' echoes leave lower ones at a silent speaker."""
@@ -116,7 +121,7 @@ def _are_one_person(first: Trail, second: Trail) -> bool:
         return not any(walks) and bool(
             angular_distance(first.direction()[0], second.direction()[0]) < NEIGHBOURHOOD_DEG
         )
-    fewer, more = sorted((first.peaks, second.peaks), key=lambda peaks: peaks.shape[1])
+    fewer, more = sorted((first.clear_peaks(), second.clear_peaks()), key=lambda peaks: peaks.shape[1])
     nearest = np.rint(np.interp(fewer[0], more[0], np.arange(more.shape[1]))).astype(int)
     reach_deg = MERGE_BELOW_DEG + _FASTEST_WALK_DEG_S * np.abs(fewer[0] - more[0, nearest]) / FRAME_RATE
     return bool(np.mean(angular_distance(fewer[2], more[2, nearest]) > reach_deg) <= _IMPOSSIBLE_SHARE)

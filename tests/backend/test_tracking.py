@@ -49,3 +49,13 @@ def test_two_sentences_make_a_speaker_and_strays_and_an_echo_do_not():
         diariser.add(LikelihoodMap(block, np.zeros_like(block)))
     assert [trail.direction()[0] for trail in diariser.speakers(None)] == pytest.approx([40, 130])
     assert [len(diariser.speakers(count)) for count in (1, 6)] == [1, 6]
+
+
+@pytest.mark.parametrize(("lingering_height", "people"), [(0.1, 1), (0.6, 2)])
+def test_a_walkers_pieces_join_unless_both_are_clearly_heard_at_once(lingering_height, people):
+    likelihood, frames = np.zeros((3000, 360), np.float32), np.arange(1000)
+    likelihood[frames, 100 + frames // 20] = likelihood[2000 + frames, 300 - frames // 20] = 0.6
+    likelihood[2000 + frames[:300], 150 + frames[:300] // 20] = lingering_height
+    diariser = Diariser(THRESHOLDS, np.arange(360.0))
+    diariser.add(LikelihoodMap(likelihood, np.zeros_like(likelihood)))
+    assert len(diariser.speakers(None)) == people

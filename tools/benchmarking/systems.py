@@ -4,7 +4,7 @@ import pickle
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +23,7 @@ PRODUCTS: dict[str, dict[str, Any]] = {
     "mwslc, no post-filter": {"post_filter": False},
     "mwslc, mvdr": {"beamformer": "mvdr"},
 }
+_SHORTEST_FRAME = 512
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def run_product(system: str, task: Task, model: str) -> Output:
 
 
 def run_peer(peer: str, task: Task, settings: "Settings") -> Output:
-    """A peer that meets a singular matrix, or returns NaN, has failed and gives no tracks."""
+    """A peer that meets a singular matrix, or returns NaN, tries again with shorter frames before it has failed."""
     from benchmarking import peers  # kept out of the product's process
 
     start, output = time.perf_counter(), Output()
@@ -78,6 +79,8 @@ def run_peer(peer: str, task: Task, settings: "Settings") -> Output:
         except np.linalg.LinAlgError:
             output.has_failed = True
         if output.has_failed or not np.isfinite(output.tracks or 0).all():
+            if settings.frame > _SHORTEST_FRAME:
+                return run_peer(peer, task, replace(settings, frame=settings.frame // 2))
             output.tracks, output.has_failed = [], True
     output.seconds = time.perf_counter() - start
     return output
