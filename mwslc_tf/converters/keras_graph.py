@@ -31,6 +31,8 @@ def from_keras(model: keras.Model, array: MicrophoneArray) -> TrainedModel:
 class KerasGraph(Graph):
     """The same layers and weights as Keras layers, run by Keras on a whole recording and with no explicit state."""
 
+    takes_shortcuts = False
+
     def __init__(self, model: TrainedModel) -> None:
         description, weights = model.graph.description, model.graph.weights
         super().__init__(description, weights)
