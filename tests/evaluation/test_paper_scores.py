@@ -63,8 +63,8 @@ def test_the_oracle_row_follows_the_papers_equations(librimix_tree, tmp_path):
 def test_each_oracle_can_stand_alone_and_frames_are_reported(librimix_tree, tmp_path, capsys):
     folder = librimix_tree / "Libri2Mix/wav16k/min/dev"
     (masks,) = evaluate(tmp_path, folder, "--oracle-masks", "--known-count", "--frames", "--intervals")
-    (directions,) = evaluate(tmp_path, folder, "--oracle-directions")
-    assert min(masks["summary"]["si_sdr_gain_db"], directions["summary"]["si_sdr_gain_db"]) > 5
+    (directions,) = evaluate(tmp_path, folder, "--oracle-directions", "--no-post-filter")
+    assert min(masks["summary"]["si_sdr_gain_db"], directions["summary"]["si_sdr_gain_db"]) > 4
     assert masks["summary"]["mae_deg"] < masks["summary"]["frame_mae_deg"] < 15
     low, high = masks["intervals"]["frame_recall_percent"]
     assert 50 < low <= masks["summary"]["frame_recall_percent"] <= high

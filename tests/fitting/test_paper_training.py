@@ -69,7 +69,7 @@ def test_the_six_recipes_have_the_papers_schedule_and_one_budget():
         assert (settings.batch_size, settings.epochs, settings.patience, settings.minutes) == (5, 100, 10, 0)
         rates = [learning_rate(settings, epoch * settings.steps_per_epoch, 1e6) for epoch in (0, 9, 10, 50)]
         assert rates == pytest.approx([1e-3, 1e-3, 0.63e-3, 1e-4], rel=0.01)
-    assert {(one.training.minutes, one.training.clock, one.data) for one in small} == {(60, "processor", small[0].data)}
+    assert {(one.training.minutes, one.training.clock, one.data) for one in small} == {(30, "processor", small[0].data)}
 
 
 @pytest.mark.parametrize(
