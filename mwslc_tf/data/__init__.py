@@ -1,8 +1,9 @@
 """Training scenes. `pipeline` and `coding_pipeline` hold their tf.data pipelines, and import TensorFlow."""
 
 from mwslc_tf.data.corpus import Corpus
+from mwslc_tf.data.hard_scenes import HardSceneSampler
 from mwslc_tf.data.mixtures import RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.simulation.bank import room_paths
 
-__all__ = ["Corpus", "RoomMixtures", "SceneSampler", "room_paths"]
+__all__ = ["Corpus", "HardSceneSampler", "RoomMixtures", "SceneSampler", "room_paths"]

@@ -85,9 +85,11 @@ def _scene_fields(rng: np.random.Generator, scene: Scene) -> dict[str, np.ndarra
         elevation_deg[:] = 0
     grid = array.azimuth_grid()
     empty = grid[(angular_distance(grid[:, None], scene.azimuth_deg) > 14).all(axis=1)]
-    if count == 0 or (count < MAX_SPEAKERS and rng.random() < 0.06):
+    has_decoy = scene.decoy_deg is not None and (angular_distance(scene.decoy_deg[0], scene.azimuth_deg) > 14).all()
+    if count == 0 or (count < MAX_SPEAKERS and (rng.random() < 0.06 or has_decoy)):
+        nobody = scene.decoy_deg if scene.decoy_deg and has_decoy else (rng.choice(empty), 0)
         asked = np.append(asked, count)
-        azimuth_deg, elevation_deg = np.append(azimuth_deg, rng.choice(empty)), np.append(elevation_deg, 0)
+        azimuth_deg, elevation_deg = np.append(azimuth_deg, nobody[0]), np.append(elevation_deg, nobody[1])
     return {
         **scene.ingredients,
         **steering.array_inputs(array),

@@ -25,10 +25,15 @@ class Scene:
     azimuth_deg: np.ndarray  # (speakers,), as the array hears them
     elevation_deg: np.ndarray
     ingredients: dict[str, np.ndarray]
+    decoy_deg: tuple[float, float] | None = None  # the point noise's direction, where its empty mask is to be learnt
 
 
 class SceneSampler:
     """Draws scenes from a room bank, a speech corpus and an optional noise corpus."""
+
+    _noisy_share = 0.6  # of the scenes with speech
+    _point_share = 0.55  # of the noisy scenes
+    _decoy_share = 0.0  # of the point noises
 
     def __init__(self, rooms: Sequence[Path], speech: Corpus, noise: Corpus | None = None) -> None:
         self.rooms, self.speech, self.noise = rooms, speech, noise
@@ -40,13 +45,14 @@ class SceneSampler:
         speakers = rng.permutation(MAX_SPEAKERS)[:count]
         gates = _speaking_gates(rng, count, samples)
         clips = self.speech.draw(rng, count)
-        dry = [_voice(rng, clip, samples) * gate for clip, gate in zip(clips, gates, strict=True)]
-        noisy = rng.random() < (0.6 if count else 0.9)
-        has_point, has_diffuse = noisy and rng.random() < 0.55, noisy and rng.random() < 0.75
+        dry = [self._voice(rng, clip, samples) * gate for clip, gate in zip(clips, gates, strict=True)]
+        noisy = rng.random() < (self._noisy_share if count else 0.9)
+        has_point, has_diffuse = noisy and rng.random() < self._point_share, noisy and rng.random() < 0.75
         sources = [*speakers, MAX_SPEAKERS] if has_point else list(speakers)
         if has_point:
-            dry.append(self._noise(rng, samples) * _level(rng, -22, 3))
-        responses, direct = _imperfect_responses(rng, room, sources)
+            dry.append(self._point_noise(rng, samples))
+        direct = room.direct[sources].astype(np.float32)
+        responses = _with_faults(rng, room.array, self._responses(rng, room, sources), direct)
         cutoff_hz = rng.uniform(3500, 7500) if rng.random() < 0.1 else np.inf
         azimuth_deg, elevation_deg = room.array.apparent_direction(
             room.azimuth_deg[speakers], room.elevation_deg[speakers]
@@ -55,15 +61,30 @@ class SceneSampler:
             "dry": np.reshape(dry, (len(sources), samples)),
             "responses": responses,
             "direct": direct[:count],
-            "ambience": self._noise(rng, samples) * _level(rng, -28, 0) if has_diffuse else np.zeros(samples),
+            "ambience": self._noise(rng, samples) * random_level(rng, -28, 0) if has_diffuse else np.zeros(samples),
             "diffuse_mixing": diffuse_mixing(room.array),
             "band": 1e-3 + 1 / (1 + (FREQUENCIES / cutoff_hz) ** 60),
-            "sensor_rms": _level(rng, -75, -28),
+            "sensor_rms": random_level(rng, -75, -28),
             "silent_samples": rng.uniform(0, 0.2) * samples if rng.random() < 0.04 else 0,
         }
         ingredients = {name: np.asarray(value, np.float32) for name, value in ingredients.items()}
         ingredients["seed"] = rng.integers(2**31, size=2, dtype=np.int32)
-        return Scene(room.array, azimuth_deg, elevation_deg, ingredients)
+        is_decoy = has_point and self._decoy_share > 0 and (count == 0 or rng.random() < self._decoy_share)
+        decoy = room.array.apparent_direction(room.azimuth_deg[MAX_SPEAKERS:], room.elevation_deg[MAX_SPEAKERS:])
+        decoy_deg = (float(decoy[0][0]), float(decoy[1][0])) if is_decoy else None
+        return Scene(room.array, azimuth_deg, elevation_deg, ingredients, decoy_deg)
+
+    def _voice(self, rng: np.random.Generator, clip: np.ndarray, samples: int) -> np.ndarray:
+        """A stretch of an utterance, which repeats if it is too short, at a random level."""
+        start = 0 if rng.random() < 0.3 else rng.integers(max(1, len(clip) - samples))
+        voice = np.resize(clip[start : start + samples], samples).astype(np.float32)
+        return voice * (random_level(rng, -5, 5) / max(voice.std(), 30.0))
+
+    def _point_noise(self, rng: np.random.Generator, samples: int) -> np.ndarray:
+        return self._noise(rng, samples) * random_level(rng, -22, 3)
+
+    def _responses(self, rng: np.random.Generator, room: Room, sources: Sequence[int]) -> np.ndarray:
+        return room.responses[list(sources)].astype(np.float32)
 
     def _noise(self, rng: np.random.Generator, samples: int) -> np.ndarray:
         """A recorded noise or a steady coloured one, at unit RMS."""
@@ -82,15 +103,9 @@ def diffuse_mixing(array: MicrophoneArray) -> np.ndarray:
     return np.linalg.cholesky(coherence + 1e-3 * np.eye(len(array))) / np.linalg.norm(WINDOW)
 
 
-def _level(rng: np.random.Generator, lowest_db: float, highest_db: float) -> float:
+def random_level(rng: np.random.Generator, lowest_db: float, highest_db: float) -> float:
+    """An RMS in that range, relative to speech."""
     return SPEECH_RMS * 10 ** (rng.uniform(lowest_db, highest_db) / 20)
-
-
-def _voice(rng: np.random.Generator, clip: np.ndarray, samples: int) -> np.ndarray:
-    """A stretch of an utterance, which repeats if it is too short, at a random level."""
-    start = 0 if rng.random() < 0.3 else rng.integers(max(1, len(clip) - samples))
-    voice = np.resize(clip[start : start + samples], samples).astype(np.float32)
-    return voice * (_level(rng, -5, 5) / max(voice.std(), 30.0))
 
 
 def _speaking_gates(rng: np.random.Generator, count: int, samples: int) -> np.ndarray:
@@ -114,14 +129,15 @@ def _speaking_gates(rng: np.random.Generator, count: int, samples: int) -> np.nd
     return gates
 
 
-def _imperfect_responses(rng: np.random.Generator, room: Room, sources: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The sources' responses and direct paths, with the faults of real talkers and microphones in half the scenes."""
-    responses, direct = room.responses[list(sources)].astype(np.float32), room.direct[list(sources)].astype(np.float32)
-    if rng.random() < 0.5 or not sources:
-        return responses, direct
+def _with_faults(
+    rng: np.random.Generator, array: MicrophoneArray, responses: np.ndarray, direct: np.ndarray
+) -> np.ndarray:
+    """Responses (sources, microphones, taps) with the faults of real talkers and microphones, in half the scenes."""
+    if rng.random() < 0.5 or not len(responses):
+        return responses
     count, microphones, taps = responses.shape
     # A talker who faces the array sends less into the room than a point source, and one who faces away sends more.
-    reflections_start = np.abs(direct).argmax(axis=-1) + room.array.aperture_m / SPEED_OF_SOUND * SAMPLE_RATE + 12
+    reflections_start = np.abs(direct).argmax(axis=-1) + array.aperture_m / SPEED_OF_SOUND * SAMPLE_RATE + 12
     is_reflection = np.clip((np.arange(taps) - reflections_start[:, None]) / 16, 0, 1)
     responses *= (10 ** (is_reflection * rng.uniform(-8, 2, (count, 1)) / 20))[:, None]
     # Log-gain and phase errors, smooth over frequency: the microphones' own, and the housing's for each direction.
@@ -133,4 +149,4 @@ def _imperfect_responses(rng: np.random.Generator, room: Room, sources: Sequence
     filters = np.roll(scipy.fft.irfft(np.exp((errors - errors[:, :1]) @ interpolation)), 32, axis=-1)[..., :64]
     size = scipy.fft.next_fast_len(taps + 64, real=True)
     filtered = scipy.fft.irfft(scipy.fft.rfft(responses, size) * scipy.fft.rfft(filters.astype(np.float32), size), size)
-    return filtered[..., 32 : 32 + taps], direct
+    return filtered[..., 32 : 32 + taps]

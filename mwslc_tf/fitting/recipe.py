@@ -27,6 +27,7 @@ RECIPE_VERSION = 1
 _CHOICES = {
     "model.network": ("steered", *PAPER_NETWORKS),
     "model.coding": CODINGS,
+    "data.scenes": ("plain", "hard"),
     "training.optimizer": ("muon", "adam"),
     "training.loss": LOSSES,
     "training.clock": ("wall", "processor"),

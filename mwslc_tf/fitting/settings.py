@@ -32,6 +32,7 @@ class DataSettings:
     valid_mixtures: str = ""
     speakers: int = 2
     calibration_speakers: int = 0
+    scenes: str = "plain"
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ PAPER_DEFAULTS = {
     "training.decay_share": 0.0,
     "training.minutes": 0.0,
 }
-STEERED_KEYS = ("model.bin_channels", "model.direction_channels", "model.mask_channels", "data.noise")
+STEERED_KEYS = ("model.bin_channels", "model.direction_channels", "model.mask_channels", "data.noise", "data.scenes")
 PAPER_KEYS = (
     "model.coding",
     "model.width",

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mwslc_tf.array_spec import array_text
 from mwslc_tf.data.corpus import Corpus, audio_files
+from mwslc_tf.data.hard_scenes import HardSceneSampler
 from mwslc_tf.data.mixtures import MixtureSource, RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.errors import InputError
@@ -42,17 +43,22 @@ def _open_mixtures(tree: str, rooms: str, speech: str, speakers: int) -> Mixture
     return source
 
 
+def split_noise(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The noise files for training, and every eighth one for validation."""
+    files = audio_files(folder)
+    held_out = files[1::_VALID_NOISE_STRIDE]
+    return sorted(set(files) - set(held_out)), held_out
+
+
 def open_samplers(data: DataSettings) -> tuple[SceneSampler, SceneSampler]:
-    """Training and validation scenes. Every eighth noise file is kept for validation."""
+    """Training and validation scenes."""
     rooms = [room_paths(Path(bank)) for bank in (data.rooms, data.valid_rooms)]
     for path in {*rooms[0], *rooms[1]}:
         Room.load(path)  # a damaged one is named now, and not hours into the run
     speech = [(Path(folder), audio_files(Path(folder))) for folder in (data.speech, data.valid_speech)]
     noises: list[Corpus | None] = [None, None]
     if data.noise:
-        files = audio_files(Path(data.noise))
-        held_out = files[1::_VALID_NOISE_STRIDE]
-        parts = (sorted(set(files) - set(held_out)), held_out)
-        noises = [Corpus(Path(data.noise), part) if part else None for part in parts]
-    training, validation = (SceneSampler(rooms[i], Corpus(*speech[i]), noises[i]) for i in range(2))
+        noises = [Corpus(Path(data.noise), part) if part else None for part in split_noise(Path(data.noise))]
+    sampler = HardSceneSampler if data.scenes == "hard" else SceneSampler
+    training, validation = (sampler(rooms[i], Corpus(*speech[i]), noises[i]) for i in range(2))
     return training, validation
