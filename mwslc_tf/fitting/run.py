@@ -10,6 +10,7 @@ from mwslc_tf.runtime.model import RUN_MODEL_FOLDER
 from mwslc_tf.storage import read_document, replacing, write_document
 
 RUN_VERSION = 1
+_LOSS_VERSION = 2  # in 1, the steered network's elevation had an absolute error
 _CHANGEABLE = (
     "training.minutes",
     "training.epochs",
@@ -27,12 +28,14 @@ class Run:
         """Open the run in `folder` if it was made by this recipe. Nothing is written yet."""
         self.folder, self.recipe = folder, recipe
         self.history: list[dict[str, float]] = []
+        self.loss_version = _LOSS_VERSION  # a run keeps the one it began with, so that its epochs stay comparable
         self.model_folder, self.best_keras = folder / RUN_MODEL_FOLDER, folder / "best.keras"
         if (folder / "run.json").exists():
             stored = read_document(folder / "run.json", "run", RUN_VERSION)
             self.history = stored["history"]
             if self.history:
                 self._check_same_recipe(stored["recipe"])
+                self.loss_version = stored.get("loss_version", 1)
         elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is not a training run; choose another output folder")
 
@@ -69,7 +72,7 @@ class Run:
     def save(self) -> None:
         """Write `run.json` and `log.csv`, then drop every checkpoint but the last and the best."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        content = {"recipe": asdict(self.recipe), "history": self.history}
+        content = {"recipe": asdict(self.recipe), "loss_version": self.loss_version, "history": self.history}
         write_document(self.folder / "run.json", "run", RUN_VERSION, content)
         if self.history:
             with replacing(self.folder / "log.csv") as temporary, temporary.open("w", newline="") as file:

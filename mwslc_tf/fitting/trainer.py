@@ -14,6 +14,7 @@ from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
+from mwslc_tf.networks.losses import weighted_absolute_error
 from mwslc_tf.runtime.model import TrainedModel, load_model
 from mwslc_tf.storage import replacing
 
@@ -33,6 +34,8 @@ def train(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedMode
     keras.utils.set_random_seed(recipe.training.seed)
     with cluster.strategy.scope():
         model, losses = task.build()
+        if run.loss_version == 1 and recipe.model.network == "steered":
+            losses["loss"]["rise"] = weighted_absolute_error
         model.compile(build_optimizer(recipe.training, task.adam_epsilon), **losses, jit_compile=False)
         model.optimizer.build(model.trainable_variables)
     if run.history:

@@ -19,8 +19,19 @@ def soft_cross_entropy(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
 
 @register
 def weighted_absolute_error(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
-    """The absolute error per example, for a target whose last axis holds (value, weight)."""
+    """The absolute error per example, for a target whose last axis holds (value, weight). Older runs use it."""
     return _per_example(target[..., 1:] * tf.abs(target[..., :1] - estimate))
+
+
+@register
+def weighted_divergence(target: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
+    """The binary Kullback-Leibler divergence per example, for a target whose last axis holds (value, weight).
+
+    Under an absolute error, a sigmoid whose targets are mostly zero saturates there and stops learning.
+    """
+    value, estimate = tf.clip_by_value(target[..., :1], 0, 1), estimate * (1 - 2e-6) + 1e-6
+    divergence = tf.math.xlogy(value, value / estimate) + tf.math.xlogy(1 - value, (1 - value) / (1 - estimate))
+    return _per_example(target[..., 1:] * divergence)
 
 
 @register
@@ -44,7 +55,7 @@ def steered_losses() -> dict[str, Any]:
         "loss": {
             "coding": soft_cross_entropy,
             "presence": soft_cross_entropy,
-            "rise": weighted_absolute_error,
+            "rise": weighted_divergence,
             "masks": soft_cross_entropy,
         },
         "loss_weights": {"coding": 3.0, "presence": 2.0, "rise": 2.0, "masks": 0.6},

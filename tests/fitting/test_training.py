@@ -1,4 +1,5 @@
 import csv
+import json
 import subprocess
 import sys
 import time
@@ -81,6 +82,21 @@ def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_aud
 def test_the_time_budget_ends_a_run_within_an_epoch(command, tmp_path):
     assert main([*command, "--set", "training.minutes=1e-9", "--set", "training.optimizer=muon"]) == 0
     assert [row["steps"] for row in log(tmp_path / "run")] == [1]
+
+
+def test_a_run_from_before_loss_versions_resumes_with_its_own_loss(command, tmp_path):
+    def elevation_loss():
+        return keras.saving.load_model(tmp_path / "run" / "best.keras").loss["rise"].__name__
+
+    command += ["--set", "training.steps_per_epoch=1"]
+    assert main([*command, "--set", "training.epochs=1"]) == 0
+    assert elevation_loss() == "weighted_divergence"
+    stored = json.loads((tmp_path / "run" / "run.json").read_text())
+    del stored["loss_version"], stored["recipe"]["data"]["scenes"]
+    (tmp_path / "run" / "run.json").write_text(json.dumps(stored))
+    assert main([*command, "--set", "training.epochs=2"]) == 0
+    assert len(log(tmp_path / "run")) == 2
+    assert elevation_loss() == "weighted_absolute_error"
 
 
 def test_the_plain_keras_script(one_array_bank, speech_folder, tmp_path):
