@@ -19,7 +19,7 @@ _REAL_TOLERANCE_DEG = 12.0
 
 def main() -> None:
     # Each system's process imports this file again, and must not pay for these.
-    from benchmarking.comparison import BREAKDOWNS, Scorer, breakdown_table, set_table, tuned
+    from benchmarking.comparison import BREAKDOWNS, Scorer, breakdown_table, lead_table, set_table, stored_runs, tuned
     from benchmarking.peers import LOCALISERS, SEPARATORS, Settings
     from benchmarking.sets import SET_KINDS, reporting_sets, validation_trials
 
@@ -40,18 +40,27 @@ def main() -> None:
         help="validation mixtures for the peers' settings; 0 keeps the usual ones",
     )
     parser.add_argument("--settings", type=Path, metavar="FILE", help="take peers' settings from an earlier --json")
+    parser.add_argument(
+        "--peer-scores",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="take peers' scores on the same mixtures from earlier --json files, to compare a new model with them",
+    )
     parser.add_argument("--json", type=Path, metavar="FILE", help="keep every score here, after each set")
     options = parser.parse_args()
 
-    validation = (
-        [Scorer(one, with_estoi=False) for one in validation_trials(options.data, options.tune)] if options.tune else []
-    )
+    peers = [system for system in options.systems if system not in PRODUCTS]
+    tuning = validation_trials(options.data, options.tune) if options.tune and peers else []
+    validation = [Scorer(one, with_estoi=False) for one in tuning]
     earlier = read_document(options.settings, "peer-benchmark", 1)["settings"] if options.settings else {}
     settings = {peer: Settings(**{**one, "band_hz": tuple(one["band_hz"])}) for peer, one in earlier.items()}
-    for peer in (system for system in options.systems if system not in PRODUCTS):
+    for peer in peers:
         if peer not in settings:
             settings[peer] = tuned(peer, validation) if validation else Settings()
         print(f"{peer}: {settings[peer]}", file=sys.stderr)
+    stored = [read_document(path, "peer-benchmark", 1) for path in options.peer_scores]
     sets: dict[str, dict[str, dict[str, Any]]] = {}
     for kind in options.sets:
         for name, trials in reporting_sets(options.data, kind).items():
@@ -72,6 +81,8 @@ def main() -> None:
                             for score, path in zip(scorers, paths, strict=True)
                         ]
                         runs[system] = {"memory_mb": memory_mb, "results": results}
+            for document in stored:
+                runs |= stored_runs(document["sets"].get(name, {}), scorers, skipped=[*PRODUCTS, *runs])
             print(f"### {name}, {len(scorers)} mixture(s)\n\n{set_table(runs)}\n", flush=True)
             if options.json:
                 content = {
@@ -81,7 +92,9 @@ def main() -> None:
                 }
                 write_document(options.json, "peer-benchmark", 1, content)
     clean = [runs for name, runs in sets.items() if name.startswith("librimix")]
-    pooled = {system: [one for runs in clean for one in runs[system]["results"]] for system in options.systems}
+    shared = [system for system in systems if all(system in runs for runs in clean)]
+    pooled = {system: [one for runs in clean for one in runs[system]["results"]] for system in shared}
+    print(f"{lead_table(sets)}\n")
     for key in BREAKDOWNS if clean else ():
         print(f"{breakdown_table(pooled, key)}\n")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import SQUARE, SQUARE_POSITIONS, conversation
 
-from benchmarking.comparison import Scorer, breakdown_table, set_table
+from benchmarking.comparison import Scorer, breakdown_table, lead, set_table, stored_runs
 from benchmarking.diarisation import error_rate, identity_switches
 from benchmarking.peers import LOCALISERS, Settings
 from benchmarking.sets import Trial
@@ -39,6 +39,30 @@ def test_the_product_runs_in_its_own_process_and_is_tabled(voices, tmp_path):
     results = [scorer(pickle.loads((tmp_path / "0.out").read_bytes()))]
     assert "| 100.0 | 100.0 | 100.0 |" in set_table({"mwslc": {"results": results, "memory_mb": memory_mb}})
     assert breakdown_table({"mwslc": results}, "t60_s").endswith("(1) | - | - |")
+
+
+def results_with(scores_db, estoi=50):
+    def speaker(score_db):
+        return {"si_sdr_db": score_db, "estoi": estoi, "pesq": None}
+
+    return [{"name": "pair", "speakers": [{"input": speaker(0), "output": speaker(one)}]} for one in scores_db]
+
+
+def test_the_lead_is_paired_and_over_the_best_peer_in_that_measure(rng):
+    difficulty, margin = rng.normal(0, 10, 400), rng.normal(2, 1, 400)
+    ours = results_with(difficulty + margin, 80)
+    peers = {"clear": results_with(difficulty - 1, 70), "loud": results_with(difficulty, 60)}
+    peer, mean, interval = lead(ours, peers, "si_sdr_db")
+    assert (peer, mean) == ("loud", pytest.approx(margin.mean()))
+    assert interval == pytest.approx(margin.mean() + np.array([-1.96, 1.96]) * margin.std() / 20, abs=0.02)
+    assert lead(ours, peers, "estoi") == ("clear", 10, [10, 10])
+
+
+def test_stored_scores_are_used_only_for_the_same_mixtures(voices):
+    scorers = [scorer_of(voices)] * 2
+    runs = {name: {"results": results_with(range(count))} for name, count in (("more", 3), ("fewer", 1), ("own", 2))}
+    runs["others"] = {"results": [{"name": "another"}] * 2}
+    assert stored_runs(runs, scorers, skipped=["own"]) == {"more": {"results": results_with(range(2))}}
 
 
 def test_the_error_rate_adds_misses_false_alarms_and_confusion():

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from benchmarking.peers import LOCALISERS, Settings, alternatives
+from benchmarking.peers import LOCALISERS, SEPARATORS, Settings, alternatives
 from benchmarking.sets import Trial
 from benchmarking.systems import Output, Task, run_peer
 from benchmarking.tables import markdown, number
 from mwslc_tf.audio import microphone_signals
 from mwslc_tf.evaluation.localisation import matched_errors, tally
 from mwslc_tf.evaluation.separation import assign_tracks, quality
-from mwslc_tf.evaluation.summary import summarise
+from mwslc_tf.evaluation.summary import intervals, summarise
 from mwslc_tf.geometry import angular_distance
 from mwslc_tf.resampling import resample
 from mwslc_tf.stft import SAMPLE_RATE
@@ -41,6 +41,7 @@ class Scorer:
         )
         gaps = angular_distance(case.azimuth_deg[:, None], case.azimuth_deg)[np.triu_indices(len(case.azimuth_deg), 1)]
         from_axis = angular_distance(case.azimuth_deg, case.array.mirror_axis_deg or 0.0)
+        self.name = case.name
         self._facts = {
             "name": case.name,
             "audio_s": len(audio) / SAMPLE_RATE,
@@ -81,6 +82,45 @@ def tuned(peer: str, scorers: Sequence[Scorer]) -> Settings:
     for index in range(len(alternatives(peer, best))):
         best = max(alternatives(peer, best)[index], key=merit)
     return best
+
+
+def stored_runs(runs: Mapping[str, Result], scorers: Sequence[Scorer], skipped: Sequence[str]) -> dict[str, Result]:
+    """Those of one set's earlier runs that cover these trials, cut down to them."""
+    names = [scorer.name for scorer in scorers]
+    return {
+        system: {**run, "results": run["results"][: len(names)]}
+        for system, run in runs.items()
+        if system not in skipped and [one["name"] for one in run["results"][: len(names)]] == names
+    }
+
+
+def lead(ours: Sequence[Result], peers: Mapping[str, Sequence[Result]], measure: str) -> tuple[str, float, list[float]]:
+    """The peer with the best mean `si_sdr_db` or `estoi`, the lead over it, and that lead's paired 95 % interval."""
+    best = max(peers, key=lambda peer: summarise(peers[peer])[measure] or -np.inf)
+
+    def difference(own: Result, other: Result) -> Result:
+        scores = own["output"][measure], other["output"][measure]
+        return {**own, "output": {**own["output"], measure: None if None in scores else scores[0] - scores[1]}}
+
+    differences = [
+        {"speakers": list(map(difference, own["speakers"], other["speakers"]))}
+        for own, other in zip(ours, peers[best], strict=True)
+    ]
+    return best, summarise(differences)[measure] or 0.0, intervals(differences)[measure]
+
+
+def lead_table(sets: Mapping[str, Mapping[str, Result]]) -> str:
+    """For each set with references: the product's SI-SDR gain and ESTOI, and its leads over the best peer in each."""
+    rows = []
+    for name, runs in sets.items():
+        peers = {system: run["results"] for system, run in runs.items() if system in SEPARATORS}
+        if peers and "mwslc" in runs:
+            ours = runs["mwslc"]["results"]
+            rows.append([name, str(len(ours))])
+            for score, measure in (("si_sdr_gain_db", "si_sdr_db"), ("estoi", "estoi")):
+                peer, mean, (low, high) = lead(ours, peers, measure)
+                rows[-1] += [number(summarise(ours)[score], 1), f"{mean:+.1f} ({low:.1f} to {high:.1f})", peer]
+    return markdown(["Set", "Mixtures", "SI-SDR gain, dB", "Lead", "Over", "ESTOI, %", "Lead", "Over"], rows)
 
 
 def set_table(runs: Mapping[str, Mapping[str, Any]]) -> str:
