@@ -47,7 +47,7 @@ class Recording:
         """The speakers by rising azimuth. Silence has none."""
         grid_deg = self.signals.array.azimuth_grid()
         is_empty = not self.signals.scale or (count is None and is_steady(self.spectrum))
-        clusters = [] if is_empty else detect_speakers(heard, grid_deg, thresholds, count)
+        clusters = [] if is_empty else detect_speakers(heard.likelihood, grid_deg, thresholds, count)
         clusters.sort(key=lambda cluster: wrapped(cluster.azimuth_deg))
         return [self._location(heard, thresholds, cluster.azimuth_deg) for cluster in clusters]
 

@@ -46,7 +46,7 @@ def coding_figure(case: Case, binary: str, likelihood: str) -> Figure:
         model = load_model(path)
         estimator = model.estimator(case.array)
         heard = estimator.likelihoods(spectrum)
-        found_deg = np.array([one.azimuth_deg for one in detect_speakers(heard, grid_deg, model.thresholds)])
+        found_deg = np.array([one.azimuth_deg for one in detect_speakers(heard.likelihood, grid_deg, model.thresholds)])
         is_oracle = name == "MW-SBC" or not len(found_deg)
         at_deg = (
             case.azimuth_deg[0] if is_oracle else found_deg[angular_distance(found_deg, case.azimuth_deg[0]).argmin()]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mwslc_tf.backend.clustering import MERGE_BELOW_DEG, cluster_angles
-from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.peaks import NEIGHBOURHOOD_DEG, find_peaks
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.geometry import angular_distance
@@ -27,15 +26,15 @@ class Cluster:
 
 
 def detect_speakers(
-    heard: LikelihoodMap, grid_deg: np.ndarray, thresholds: Thresholds, count: int | None = None
+    likelihood: np.ndarray, grid_deg: np.ndarray, thresholds: Thresholds, count: int | None = None
 ) -> list[Cluster]:
-    """The clusters that pass `thresholds`, or exactly the `count` best, strongest first."""
-    clusters = find_clusters(heard, grid_deg, thresholds.peak)
+    """The clusters in (frames, directions) that pass `thresholds`, or exactly the `count` best, strongest first."""
+    clusters = find_clusters(likelihood, grid_deg, thresholds.peak)
     if count is None:
         return drop_strays(clusters, thresholds)
     if len(clusters) < count:
-        weaker = find_clusters(heard, grid_deg, 0.0)
-        weaker += [Cluster(float(grid_deg[index]), 0.0) for index in np.argsort(-heard.likelihood.sum(axis=0))]
+        weaker = find_clusters(likelihood, grid_deg, 0.0)
+        weaker += [Cluster(float(grid_deg[index]), 0.0) for index in np.argsort(-likelihood.sum(axis=0))]
         for gap_deg in (MERGE_BELOW_DEG, NEIGHBOURHOOD_DEG):
             for candidate in weaker:
                 taken = [cluster.azimuth_deg for cluster in clusters]
@@ -44,10 +43,10 @@ def detect_speakers(
     return clusters[:count]
 
 
-def find_clusters(heard: LikelihoodMap, grid_deg: np.ndarray, peak_threshold: float) -> list[Cluster]:
+def find_clusters(likelihood: np.ndarray, grid_deg: np.ndarray, peak_threshold: float) -> list[Cluster]:
     """All clusters of the peaks above the threshold, strongest first."""
-    is_peak = find_peaks(heard.likelihood, peak_threshold, circular=len(grid_deg) == 360)
-    heights = np.where(is_peak, heard.likelihood, 0)
+    is_peak = find_peaks(likelihood, peak_threshold, circular=len(grid_deg) == 360)
+    heights = np.where(is_peak, likelihood, 0)
     used = np.flatnonzero(is_peak.any(axis=0))
     groups = [used[group] for group in cluster_angles(grid_deg[used], is_peak.sum(axis=0)[used])]
     clusters = [_summarise(heights[:, group], grid_deg[group]) for group in groups]

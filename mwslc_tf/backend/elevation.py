@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mwslc_tf.backend.clustering import MERGE_BELOW_DEG
 from mwslc_tf.backend.detection import find_clusters
-from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.segments import activity
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.geometry import LINE_THINNESS, MicrophoneArray, angular_distance, unit_vectors
@@ -14,7 +14,6 @@ _BINS = slice(8, 240, 2)  # 250 to 7500 Hz
 _MOST_FRAMES = 192
 _VOTE_WIDTH = 0.15  # the shortfall from a perfect match at which a vote has fallen to 1 / e
 _STRETCH_FRAMES = 256
-_REACH_DEG = 12
 
 
 def speaker_elevation(
@@ -22,10 +21,8 @@ def speaker_elevation(
 ) -> float:
     """The elevation in degrees, from (frames, bins, microphones) and the likelihood (frames, directions).
 
-    A flat array cannot tell up from down, and gives the size of the angle. A line gives 0.
+    A flat array cannot tell up from down, and gives the size of the angle. It must not be a line.
     """
-    if array.is_line:
-        return 0.0
     is_flat = np.ptp(array.positions[:, 2]) < LINE_THINNESS * array.aperture_m
     choices_deg = np.arange(0 if is_flat else _LOWEST_DEG, _HIGHEST_DEG + 1, _STEP_DEG)
     strength = activity(likelihood, array.azimuth_grid(), azimuth_deg)
@@ -45,8 +42,8 @@ def elevation_map(
     elevation_deg, grid_deg = np.zeros_like(likelihood), array.azimuth_grid()
     for start in range(0, 0 if array.is_line else len(spectrum), _STRETCH_FRAMES):
         part = slice(start, start + _STRETCH_FRAMES)
-        clusters = find_clusters(LikelihoodMap(likelihood[part], elevation_deg[part]), grid_deg, thresholds.peak)
+        clusters = find_clusters(likelihood[part], grid_deg, thresholds.peak)
         for cluster in reversed([one for one in clusters if one.support_s >= thresholds.support_s / 2]):
-            near = angular_distance(grid_deg, cluster.azimuth_deg) < _REACH_DEG
+            near = angular_distance(grid_deg, cluster.azimuth_deg) < MERGE_BELOW_DEG
             elevation_deg[part, near] = speaker_elevation(spectrum[part], array, likelihood[part], cluster.azimuth_deg)
     return elevation_deg

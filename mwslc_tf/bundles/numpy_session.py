@@ -50,7 +50,7 @@ class NumpySession:
         states = {layer: (state[used] if state.ndim == 4 else state)[None] for layer, state in states.items()}
         masks = np.zeros((len(used), len(inputs["spectrum"]), steering.NETWORK_BINS, 2), np.float32)
         if self._model.grid_deg is None:
-            wanted = ["coding", "presence", "rise"] + ["masks"] * bool(used.any())
+            wanted = [*steered.HEADS, "masks"] if used.any() else steered.HEADS
             results, states = self._graph.step({**feed, **self._speaker_table(directions[used])}, wanted, states)
             block = {name: value[0] for name, value in results.items()}
             likelihood, rise = steered.on_grid(block, self._to_grid, self._array.is_line)

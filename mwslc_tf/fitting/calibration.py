@@ -57,7 +57,7 @@ class ThresholdSearch:
         for peak, counts in frame_tallies(heard.likelihood, grid_deg, true_deg, speaking, FRAME_PEAK_CHOICES).items():
             self._peak_tallies[peak] += counts
         for peak in self._peaks:
-            clusters = find_clusters(heard, grid_deg, peak)
+            clusters = find_clusters(heard.likelihood, grid_deg, peak)
             azimuths = [cluster.azimuth_deg for cluster in clusters]
             by_count = [tally(azimuths[:count], true_deg) for count in range(len(clusters) + 1)]
             for rule in product(self._supports_s, SHARE_CHOICES):

@@ -10,21 +10,21 @@ from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 
 _BLOCK_FRAMES = 64  # smaller blocks make threads wait for the interpreter, and larger ones leave the cache
-_HEADS = ("coding", "presence", "rise")
+HEADS = ("coding", "presence", "rise")
 
 
 class SteeredEstimator:
     """Runs the network's graph for one array, block by block."""
 
     def __init__(self, graph: Graph, array: MicrophoneArray) -> None:
-        self._array, self._shared = array, graph.shared_tensors(_HEADS, ["masks"]) if graph.takes_shortcuts else []
+        self._array, self._shared = array, graph.shared_tensors(HEADS, ["masks"]) if graph.takes_shortcuts else []
         self._graph, self._array_inputs = without_mirror_images(graph, array)
         self._to_grid = interpolation_matrix(array)
 
     def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
         """Likelihoods and elevations on the array's grid."""
-        blocks = self._graph.run(self._blocks(spectrum, {}), [*_HEADS, *self._shared])
-        heads = {name: np.concatenate([block.pop(name)[0] for block in blocks]) for name in _HEADS}
+        blocks = self._graph.run(self._blocks(spectrum, {}), [*HEADS, *self._shared])
+        heads = {name: np.concatenate([block.pop(name)[0] for block in blocks]) for name in HEADS}
         likelihood, rise = on_grid(heads, self._to_grid, self._array.is_line)
         return LikelihoodMap(likelihood, np.degrees(np.arccos(1 - rise)), blocks)
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from mwslc_tf.backend.detection import detect_speakers
-from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.segments import speech_segments
 from mwslc_tf.backend.thresholds import Thresholds
 
@@ -11,7 +10,7 @@ THRESHOLDS = Thresholds(peak=0.1, support_s=0.1, share=0.1)
 
 
 def detect(likelihood, count=None):
-    return detect_speakers(LikelihoodMap(likelihood, np.zeros_like(likelihood)), GRID, THRESHOLDS, count)
+    return detect_speakers(likelihood, GRID, THRESHOLDS, count)
 
 
 def test_a_cluster_across_zero_has_the_circular_mean():

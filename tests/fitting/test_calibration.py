@@ -15,5 +15,5 @@ def test_the_search_separates_a_weak_speaker_from_a_ghost():
     search.add(heard, grid, np.array([41.0, 118.0]), speaking)
     thresholds, f1 = search.best()
     assert f1 == 1
-    assert [cluster.azimuth_deg for cluster in detect_speakers(heard, grid, thresholds)] == [40, 120]
+    assert [cluster.azimuth_deg for cluster in detect_speakers(heard.likelihood, grid, thresholds)] == [40, 120]
     assert 0.08 <= thresholds.activity < 0.12
