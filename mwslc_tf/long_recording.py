@@ -8,10 +8,10 @@ from tqdm import tqdm
 from mwslc_tf.backend.beamformer import Beamformer
 from mwslc_tf.backend.cuts import without_cuts
 from mwslc_tf.backend.diarisation import Diariser, Trail
-from mwslc_tf.backend.elevation import elevation_map
 from mwslc_tf.backend.estimator import Estimator, LikelihoodMap
 from mwslc_tf.backend.segments import speech_segments
 from mwslc_tf.backend.steadiness import is_steady
+from mwslc_tf.backend.stretches import examine_stretches
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.report.overview import Overview
@@ -59,8 +59,10 @@ class LongRecording:
                 spectrum = reader.read(start - warm_up, start + _LISTENING_FRAMES)
                 likelihood = self._estimator.likelihoods(without_cuts(spectrum)).likelihood[warm_up:]
                 likelihood *= not is_steady(spectrum)
-                elevation_deg = elevation_map(spectrum[warm_up:], self.signals.array, likelihood, thresholds)
-                diariser.add(LikelihoodMap(likelihood, elevation_deg))
+                elevation_deg, speech = examine_stretches(
+                    spectrum[warm_up:], self.signals.array, likelihood, thresholds
+                )
+                diariser.add(LikelihoodMap(likelihood, elevation_deg), speech)
                 if self._overview is not None:
                     self._overview.add_likelihood(start, likelihood)
                 bar.update(len(likelihood))

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mwslc_tf.backend.beamformer import Beamformer
 from mwslc_tf.backend.cuts import without_cuts
-from mwslc_tf.backend.detection import detect_speakers
+from mwslc_tf.backend.detection import Cluster, detect_speakers
 from mwslc_tf.backend.elevation import speaker_elevation
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.backend.segments import activity, speech_segments
 from mwslc_tf.backend.steadiness import is_steady
 from mwslc_tf.backend.thresholds import Thresholds
+from mwslc_tf.backend.voice_check import report_left_out, speech_shares
 from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
@@ -45,11 +46,24 @@ class Recording:
 
     def speakers(self, heard: LikelihoodMap, thresholds: Thresholds, count: int | None) -> list[Location]:
         """The speakers by rising azimuth. Silence has none."""
-        grid_deg = self.signals.array.azimuth_grid()
-        is_empty = not self.signals.scale or (count is None and is_steady(self.spectrum))
-        clusters = [] if is_empty else detect_speakers(heard.likelihood, grid_deg, thresholds, count)
-        clusters.sort(key=lambda cluster: wrapped(cluster.azimuth_deg))
-        return [self._location(heard, thresholds, cluster.azimuth_deg) for cluster in clusters]
+        if not self.signals.scale or (count is None and is_steady(self.spectrum)):
+            return []
+        array = self.signals.array
+        elevation_at = cache(partial(speaker_elevation, self.uncut, array, heard.likelihood))
+
+        def noises_among(clusters: list[Cluster]) -> list[Cluster]:
+            if not thresholds.speech:
+                return []
+            azimuths = [cluster.azimuth_deg for cluster in clusters]
+            shares = speech_shares(self.uncut, array, heard.likelihood, azimuths, list(map(elevation_at, azimuths)))
+            noises = [cluster for cluster, share in zip(clusters, shares, strict=True) if share < thresholds.speech]
+            for noise in noises if count is None else ():
+                report_left_out(noise.azimuth_deg)
+            return noises
+
+        clusters = detect_speakers(heard.likelihood, array.azimuth_grid(), thresholds, count, noises_among)
+        azimuths = sorted((cluster.azimuth_deg for cluster in clusters), key=wrapped)
+        return [self._location(heard, thresholds, azimuth, elevation_at(azimuth)) for azimuth in azimuths]
 
     def tracks(
         self, beamformer: Beamformer, masks: Masks, azimuth_deg: np.ndarray, elevation_deg: np.ndarray
@@ -59,7 +73,9 @@ class Recording:
         tracks = np.concatenate(list(self.signals.tracks([separated], len(azimuth_deg))))
         return [np.ascontiguousarray(track) for track in tracks.T]
 
-    def _location(self, heard: LikelihoodMap, thresholds: Thresholds, azimuth_deg: float) -> Location:
+    def _location(
+        self, heard: LikelihoodMap, thresholds: Thresholds, azimuth_deg: float, elevation_deg: float
+    ) -> Location:
         array = self.signals.array
         active = activity(heard.likelihood, array.azimuth_grid(), azimuth_deg) > thresholds.activity
         segments = speech_segments(active, self.signals.seconds)
@@ -67,9 +83,7 @@ class Recording:
             wrapped(azimuth_deg),
             segments,
             segment_azimuths_deg=[wrapped(azimuth_deg)] * len(segments),
-            elevation_deg=None
-            if array.is_line
-            else speaker_elevation(self.uncut, array, heard.likelihood, azimuth_deg),
+            elevation_deg=None if array.is_line else elevation_deg,
         )
 
 

@@ -12,6 +12,7 @@ from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.peaks import NEIGHBOURHOOD_DEG
 from mwslc_tf.backend.thresholds import Thresholds
 from mwslc_tf.backend.tracking import Track, Tracker, frame_peaks
+from mwslc_tf.backend.voice_check import report_left_out
 from mwslc_tf.geometry import angular_distance
 from mwslc_tf.stft import FRAME_RATE
 
@@ -31,6 +32,8 @@ class Trail:
     values: array = field(default_factory=lambda: array("f"))  # frame, height, azimuth, elevation, and again
     best_s: float = 0.0  # the highest evidence at a moment when no other track had far more
     moving_peaks: int = 0
+    checked_height: float = 0.0  # summed over the peaks that had a voice check
+    speech_height: float = 0.0  # the part of that which passed
 
     @property
     def peaks(self) -> np.ndarray:
@@ -42,6 +45,8 @@ class Trail:
         joined = np.concatenate([self.peaks.T, other.peaks.T])
         self.values = array("f", joined[np.argsort(joined[:, 0], kind="stable")].tobytes())
         self.best_s, self.moving_peaks = max(self.best_s, other.best_s), self.moving_peaks + other.moving_peaks
+        self.checked_height += other.checked_height
+        self.speech_height += other.speech_height
 
     def between(self, start: float = 0, stop: float = np.inf) -> np.ndarray:
         """The `peaks` of these frames."""
@@ -79,14 +84,18 @@ class Diariser:
         self._tracker = Tracker(thresholds)
         self._trails: WeakKeyDictionary[Track, Trail] = WeakKeyDictionary()  # a dropped candidate takes its trail along
 
-    def add(self, heard: LikelihoodMap) -> None:
-        """Take the next frames."""
-        for peaks in frame_peaks(heard, self._grid_deg, self._thresholds.peak):
+    def add(self, heard: LikelihoodMap, speech: np.ndarray | None = None) -> None:
+        """Take the next frames, with the voice check's shares (frames, directions), which are NaN where it has none."""
+        for row, peaks in enumerate(frame_peaks(heard, self._grid_deg, self._thresholds.peak)):
             fed, strongest_s = self._tracker.step(peaks), self._tracker.strongest_s()
             for track, peak in fed:
                 trail = self._trails.get(track) or self._trails.setdefault(track, Trail())
                 trail.values.extend((self._tracker.frame, *peak))
                 trail.moving_peaks += track.motion.speed_deg_s > 0
+                column = round(peak.azimuth_deg - self._grid_deg[0])
+                if speech is not None and (share := float(speech[row, column])) >= 0:
+                    trail.checked_height += peak.height
+                    trail.speech_height += peak.height * share
                 if track.evidence_s >= _NEEDED_SHARE * strongest_s:
                     trail.best_s = max(trail.best_s, track.evidence_s)
                 if track.successor is not None:
@@ -96,8 +105,14 @@ class Diariser:
         """The trails that are people, or exactly the `count` best. Directions in which nobody spoke fill up a count."""
         trails = _merged([self._trails[track] for track in self._tracker.speakers])
         trails.sort(key=lambda trail: -trail.best_s)
+        strong = [trail for trail in trails if trail.best_s >= _NEEDED_SUPPORTS * self._thresholds.support_s]
+        noises = [trail for trail in strong if trail.speech_height < self._thresholds.speech * trail.checked_height]
+        people = [trail for trail in strong if trail not in noises]
         if count is None:
-            return [trail for trail in trails if trail.best_s >= _NEEDED_SUPPORTS * self._thresholds.support_s]
+            for noise in noises:
+                report_left_out(noise.direction()[0])
+            return people
+        trails = [*people, *noises, *trails[len(strong) :]]
         while len(trails) < count:
             taken = [trail.direction()[0] for trail in trails]
             free_deg = self._grid_deg[

@@ -2,18 +2,14 @@
 
 import numpy as np
 
-from mwslc_tf.backend.clustering import MERGE_BELOW_DEG
-from mwslc_tf.backend.detection import find_clusters
 from mwslc_tf.backend.segments import activity
-from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.geometry import LINE_THINNESS, MicrophoneArray, angular_distance, unit_vectors
+from mwslc_tf.geometry import LINE_THINNESS, MicrophoneArray, unit_vectors
 from mwslc_tf.stft import FREQUENCIES
 
 _LOWEST_DEG, _HIGHEST_DEG, _STEP_DEG = -60, 72, 3
 _BINS = slice(8, 240, 2)  # 250 to 7500 Hz
 _MOST_FRAMES = 192
 _VOTE_WIDTH = 0.15  # the shortfall from a perfect match at which a vote has fallen to 1 / e
-_STRETCH_FRAMES = 256
 
 
 def speaker_elevation(
@@ -21,8 +17,10 @@ def speaker_elevation(
 ) -> float:
     """The elevation in degrees, from (frames, bins, microphones) and the likelihood (frames, directions).
 
-    A flat array cannot tell up from down, and gives the size of the angle. It must not be a line.
+    A flat array cannot tell up from down, and gives the size of the angle. A line gives 0.
     """
+    if array.is_line:
+        return 0.0
     is_flat = np.ptp(array.positions[:, 2]) < LINE_THINNESS * array.aperture_m
     choices_deg = np.arange(0 if is_flat else _LOWEST_DEG, _HIGHEST_DEG + 1, _STEP_DEG)
     strength = activity(likelihood, array.azimuth_grid(), azimuth_deg)
@@ -33,17 +31,3 @@ def speaker_elevation(
     shortfall = (len(array) - steered.real**2 - steered.imag**2) / (len(array) - 1)
     votes = strength[frames] ** 2 @ np.exp(shortfall / -_VOTE_WIDTH)  # (bins, elevations)
     return float(choices_deg[(votes / (votes.mean(axis=1, keepdims=True) + 1e-30)).sum(axis=0).argmax()])
-
-
-def elevation_map(
-    spectrum: np.ndarray, array: MicrophoneArray, likelihood: np.ndarray, thresholds: Thresholds
-) -> np.ndarray:
-    """Elevations (frames, directions) for a tracker: those of each four seconds' clusters, around their azimuths."""
-    elevation_deg, grid_deg = np.zeros_like(likelihood), array.azimuth_grid()
-    for start in range(0, 0 if array.is_line else len(spectrum), _STRETCH_FRAMES):
-        part = slice(start, start + _STRETCH_FRAMES)
-        clusters = find_clusters(likelihood[part], grid_deg, thresholds.peak)
-        for cluster in reversed([one for one in clusters if one.support_s >= thresholds.support_s / 2]):
-            near = angular_distance(grid_deg, cluster.azimuth_deg) < MERGE_BELOW_DEG
-            elevation_deg[part, near] = speaker_elevation(spectrum[part], array, likelihood[part], cluster.azimuth_deg)
-    return elevation_deg

@@ -12,3 +12,4 @@ class Thresholds:
     share: float = 0.05  # of the strongest cluster's support
     activity: float = 0.15  # the likelihood above which a found speaker is speaking
     frame_peak: float | None = None  # the best `peak` for single frames, which only their scores use
+    speech: float = 0.0  # the share of a source's sound that must pass the voice check; 0 skips the check

@@ -13,6 +13,7 @@ from mwslc_tf.backend.detection import drop_strays, find_clusters
 from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.segments import activity, speech_segments
 from mwslc_tf.backend.thresholds import Thresholds
+from mwslc_tf.backend.voice_check import SPEECH_THRESHOLD
 from mwslc_tf.coding import speech_activity
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.mixtures import MixtureSource
@@ -76,7 +77,7 @@ class ThresholdSearch:
 
 
 def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int) -> tuple[Thresholds, float]:
-    """The best thresholds for `model` on scenes of 1.5 to 12 seconds, and their F1."""
+    """The best thresholds for `model` on scenes of 1.5 to 12 seconds, and their F1 before the voice check."""
     search = ThresholdSearch()
     for index in tqdm(range(scenes), "calibrating", unit="scene", disable=None):
         samples = round(_SCENE_SECONDS[index % len(_SCENE_SECONDS)] * SAMPLE_RATE)
@@ -86,7 +87,8 @@ def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int
         speaking = energy > energy.max(axis=0) * 10 ** (-_SPEECH_RANGE_DB / 10)
         heard = model.estimator(scene.array).likelihoods(spectra["mixture"].numpy())
         search.add(heard, scene.array.azimuth_grid(), scene.azimuth_deg, speaking)
-    return search.best()
+    thresholds, f1 = search.best()
+    return replace(thresholds, speech=SPEECH_THRESHOLD), f1
 
 
 def calibrate_on_mixtures(
