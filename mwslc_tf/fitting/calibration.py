@@ -9,17 +9,20 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from tqdm import tqdm
 
-from mwslc_tf.backend.detection import drop_strays, find_clusters
+from mwslc_tf.backend.detection import detect_speakers, drop_strays, find_clusters
+from mwslc_tf.backend.elevation import speaker_elevation
 from mwslc_tf.backend.estimator import LikelihoodMap
+from mwslc_tf.backend.peaks import NEIGHBOURHOOD_DEG
 from mwslc_tf.backend.segments import activity, speech_segments
 from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.backend.voice_check import SPEECH_THRESHOLD
+from mwslc_tf.backend.voice_check import SPEECH_THRESHOLD, speech_shares
 from mwslc_tf.coding import speech_activity
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.evaluation.frames import frame_tallies
 from mwslc_tf.evaluation.localisation import Tally, tally
+from mwslc_tf.geometry import MicrophoneArray, angular_distance
 from mwslc_tf.runtime.model import TrainedModel
 from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE, stft
 
@@ -48,8 +51,18 @@ class ThresholdSearch:
         self._tallies: dict[Thresholds, Tally] = defaultdict(Tally)
         self._frame_tallies: dict[float, Tally] = defaultdict(Tally)
 
-    def add(self, heard: LikelihoodMap, grid_deg: np.ndarray, true_deg: np.ndarray, speaking: np.ndarray) -> None:
-        """Count one scene's hits: speakers within 5 degrees, and frames against `speaking` (frames, speakers)."""
+    def add(
+        self,
+        heard: LikelihoodMap,
+        grid_deg: np.ndarray,
+        true_deg: np.ndarray,
+        speaking: np.ndarray,
+        noise_deg: Sequence[float] = (),
+    ) -> None:
+        """Count one scene's hits: speakers within 5 degrees, and frames against `speaking` (frames, speakers).
+
+        Clusters at `noise_deg` are left out, as the voice check would leave them.
+        """
         for azimuth_deg, frames in zip(true_deg, speaking.T, strict=True):
             truth, strength = _in_segments(frames), activity(heard.likelihood, grid_deg, azimuth_deg)
             for threshold in self._activities:
@@ -58,7 +71,11 @@ class ThresholdSearch:
         for peak, counts in frame_tallies(heard.likelihood, grid_deg, true_deg, speaking, FRAME_PEAK_CHOICES).items():
             self._peak_tallies[peak] += counts
         for peak in self._peaks:
-            clusters = find_clusters(heard.likelihood, grid_deg, peak)
+            clusters = [
+                cluster
+                for cluster in find_clusters(heard.likelihood, grid_deg, peak)
+                if (angular_distance(cluster.azimuth_deg, noise_deg) > NEIGHBOURHOOD_DEG).all()
+            ]
             azimuths = [cluster.azimuth_deg for cluster in clusters]
             by_count = [tally(azimuths[:count], true_deg) for count in range(len(clusters) + 1)]
             for rule in product(self._supports_s, SHARE_CHOICES):
@@ -77,7 +94,7 @@ class ThresholdSearch:
 
 
 def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int) -> tuple[Thresholds, float]:
-    """The best thresholds for `model` on scenes of 1.5 to 12 seconds, and their F1 before the voice check."""
+    """The best thresholds for `model` on scenes of 1.5 to 12 seconds, and their F1."""
     search = ThresholdSearch()
     for index in tqdm(range(scenes), "calibrating", unit="scene", disable=None):
         samples = round(_SCENE_SECONDS[index % len(_SCENE_SECONDS)] * SAMPLE_RATE)
@@ -85,8 +102,10 @@ def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int
         spectra = mix(scene.ingredients, samples)
         energy = np.sum(np.abs(spectra["direct"].numpy()) ** 2, axis=1)
         speaking = energy > energy.max(axis=0) * 10 ** (-_SPEECH_RANGE_DB / 10)
-        heard = model.estimator(scene.array).likelihoods(spectra["mixture"].numpy())
-        search.add(heard, scene.array.azimuth_grid(), scene.azimuth_deg, speaking)
+        spectrum = spectra["mixture"].numpy()
+        heard = model.estimator(scene.array).likelihoods(spectrum)
+        noise_deg = _noise_azimuths(spectrum, scene.array, heard.likelihood)
+        search.add(heard, scene.array.azimuth_grid(), scene.azimuth_deg, speaking, noise_deg)
     thresholds, f1 = search.best()
     return replace(thresholds, speech=SPEECH_THRESHOLD), f1
 
@@ -103,6 +122,14 @@ def calibrate_on_mixtures(
         speaking = speech_activity(stft(mixture.references))
         search.add(estimator.likelihoods(stft(mixture.audio)), grid_deg, mixture.azimuth_deg, speaking)
     return search.best()
+
+
+def _noise_azimuths(spectrum: np.ndarray, array: MicrophoneArray, likelihood: np.ndarray) -> list[float]:
+    """The clusters that fail the voice check. It runs once per scene, on those that the default thresholds find."""
+    azimuths = [one.azimuth_deg for one in detect_speakers(likelihood, array.azimuth_grid(), Thresholds())]
+    elevations = [speaker_elevation(spectrum, array, likelihood, azimuth) for azimuth in azimuths]
+    shares = speech_shares(spectrum, array, likelihood, azimuths, elevations)
+    return [azimuth for azimuth, share in zip(azimuths, shares, strict=True) if share < SPEECH_THRESHOLD]
 
 
 def _in_segments(active: np.ndarray) -> np.ndarray:

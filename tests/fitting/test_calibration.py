@@ -17,3 +17,14 @@ def test_the_search_separates_a_weak_speaker_from_a_ghost():
     assert f1 == 1
     assert [cluster.azimuth_deg for cluster in detect_speakers(heard.likelihood, grid, thresholds)] == [40, 120]
     assert 0.08 <= thresholds.activity < 0.12
+
+
+def test_a_loud_noise_that_the_voice_check_drops_does_not_cost_a_weak_speaker():
+    likelihood, speaking = np.zeros((250, 360)), np.ones((250, 1), bool)
+    likelihood[:, 200], likelihood[:, 40] = 0.9, 0.2
+    heard, grid, true_deg = LikelihoodMap(likelihood, 0 * likelihood), np.arange(360.0), np.array([40.0])
+    unchecked, checked = ThresholdSearch(), ThresholdSearch()
+    unchecked.add(heard, grid, true_deg, speaking)
+    checked.add(heard, grid, true_deg, speaking, noise_deg=[202.0])
+    assert unchecked.best()[1] < 1
+    assert checked.best()[1] == 1
