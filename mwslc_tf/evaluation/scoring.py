@@ -79,9 +79,9 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     features: Features = ()
     if not conditions.oracle_directions:
         heard, count = estimator().likelihoods(recording.uncut), len(case.azimuth_deg)
-        told, features = recording.speakers(heard, model.thresholds, count or None), heard.features
-        found = told if conditions.known_count else recording.speakers(heard, model.thresholds, None)
-        azimuth_deg, elevation_deg = directions_of(found)
+        found = recording.speakers(heard, model.thresholds, count if conditions.known_count and count else None)
+        told = found if count in (0, len(found)) else recording.speakers(heard, model.thresholds, count)
+        (azimuth_deg, elevation_deg), features = directions_of(found), heard.features
         result |= {
             "found_deg": azimuth_deg.tolist(),
             "errors_deg": matched_errors([place.azimuth_deg for place in told], case.azimuth_deg).tolist(),
