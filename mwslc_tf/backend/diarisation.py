@@ -23,6 +23,9 @@ _WALKING_SHARE = 0.2  # of a walker's peaks, at least, come while they seem to m
 _CLEAR_SHARE = 0.5  # of a typical height: for a while, lower peaks stay where a walker was
 _IMPOSSIBLE_SHARE = 0.03  # of the smaller track's peaks may contradict a merge
 _FASTEST_WALK_DEG_S = 15.0
+_TURN_PAUSE_FRAMES = FRAME_RATE
+_DRIFT_DEG = 4.0  # between a turn's first and last quarter
+_DRIFTING_SHARE = 0.4
 
 
 @dataclass(eq=False)
@@ -55,6 +58,17 @@ class Trail:
     def clear_peaks(self) -> np.ndarray:
         """The higher of the `peaks`."""
         return self.peaks[:, self.peaks[1] >= _CLEAR_SHARE * np.percentile(self.peaks[1], 90)]
+
+    def drifting_share(self) -> float:
+        """The share of the clear peaks that lie in turns which end elsewhere than they began.
+
+        This shows a walk in a piece too brief for the tracker, or one that the network followed in jumps.
+        """
+        frames, _, azimuth_deg, _ = self.clear_peaks()
+        turns = np.split(np.unwrap(azimuth_deg, period=360), np.flatnonzero(np.diff(frames) > _TURN_PAUSE_FRAMES) + 1)
+        quarters = [np.array_split(turn, 4) for turn in turns if len(turn) >= 4]
+        drifting = [parts for parts in quarters if abs(np.median(parts[-1]) - np.median(parts[0])) >= _DRIFT_DEG]
+        return sum(len(part) for parts in drifting for part in parts) / len(frames)
 
     def speaking_frames(self, threshold: float) -> np.ndarray:
         """The frames of the peaks that are speech. Noise and others' echoes leave lower ones at a silent speaker."""
@@ -132,10 +146,10 @@ def _merged(trails: list[Trail]) -> list[Trail]:
 
 def _are_one_person(first: Trail, second: Trail) -> bool:
     walks = [trail.moving_peaks >= _WALKING_SHARE * trail.peaks.shape[1] for trail in (first, second)]
-    if not all(walks):
-        return not any(walks) and bool(
-            angular_distance(first.direction()[0], second.direction()[0]) < NEIGHBOURHOOD_DEG
-        )
+    if not any(walks):
+        return bool(angular_distance(first.direction()[0], second.direction()[0]) < NEIGHBOURHOOD_DEG)
+    if not all(walks) and (second if walks[0] else first).drifting_share() < _DRIFTING_SHARE:
+        return False
     fewer, more = sorted((first.clear_peaks(), second.clear_peaks()), key=lambda peaks: peaks.shape[1])
     nearest = np.rint(np.interp(fewer[0], more[0], np.arange(more.shape[1]))).astype(int)
     reach_deg = MERGE_BELOW_DEG + _FASTEST_WALK_DEG_S * np.abs(fewer[0] - more[0, nearest]) / FRAME_RATE

@@ -59,3 +59,13 @@ def test_a_walkers_pieces_join_unless_both_are_clearly_heard_at_once(lingering_h
     diariser = Diariser(THRESHOLDS, np.arange(360.0))
     diariser.add(LikelihoodMap(likelihood, np.zeros_like(likelihood)))
     assert len(diariser.speakers(None)) == people
+
+
+@pytest.mark.parametrize(("pause_frames", "people"), [(0, 1), (100, 2)])
+def test_a_piece_that_jumps_in_mid_turn_joins_a_walker_and_one_that_shifts_between_turns_does_not(pause_frames, people):
+    likelihood, frames = np.zeros((3000, 360), np.float32), np.arange(1000)
+    likelihood[frames, 100 + frames // 20] = 0.6
+    likelihood[2000:2160, 250] = likelihood[2160 + pause_frames : 2320 + pause_frames, 256] = 0.6
+    diariser = Diariser(THRESHOLDS, np.arange(360.0))
+    diariser.add(LikelihoodMap(likelihood, np.zeros_like(likelihood)))
+    assert len(diariser.speakers(None)) == people
