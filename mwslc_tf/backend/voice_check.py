@@ -15,6 +15,7 @@ from scipy.special import expit, softmax
 from mwslc_tf.backend.linear_algebra import apply_weights, distortionless_weights, loaded, weighted_covariance
 from mwslc_tf.backend.segments import activity
 from mwslc_tf.geometry import MicrophoneArray, unit_vectors
+from mwslc_tf.parallel import map_in_threads
 from mwslc_tf.stft import FREQUENCIES
 
 WEIGHTS_VERSION = 1
@@ -43,13 +44,14 @@ def speech_shares(
     """
     if not azimuth_deg:
         return []
-    steering, shares = array.steering_vectors(unit_vectors(azimuth_deg, elevation_deg)), []
-    for azimuth, maps in zip(azimuth_deg, band_maps(spectrum, steering), strict=True):
-        probability = np.repeat(expit(logits(maps, _pretrained_weights())), FRAME_STRIDE)[: len(spectrum)]
-        shares.append(
-            float(np.average(probability, weights=activity(likelihood, array.azimuth_grid(), azimuth) + 1e-9))
-        )
-    return shares
+    maps = band_maps(spectrum, array.steering_vectors(unit_vectors(azimuth_deg, elevation_deg)))
+
+    def share(source: int) -> float:
+        probability = np.repeat(expit(logits(maps[source], _pretrained_weights())), FRAME_STRIDE)[: len(spectrum)]
+        strength = activity(likelihood, array.azimuth_grid(), azimuth_deg[source])
+        return float(np.average(probability, weights=strength + 1e-9))
+
+    return map_in_threads(share, range(len(azimuth_deg)))
 
 
 def report_left_out(azimuth_deg: float) -> None:
