@@ -157,7 +157,8 @@ def breakdown_table(results: Mapping[str, Sequence[Result]], key: str) -> str:
         if not part:
             return "-"
         summary = summarise(part)
-        return f"{number(summary['si_sdr_gain_db'], 2)} dB, {number(summary['mae_deg'], 2)}° ({len(part)})"
+        scores = (summary["si_sdr_gain_db"], " dB"), (summary["mae_deg"], "°")
+        return ", ".join(f"{value:.2f}{unit}" for value, unit in scores if value is not None) + f" ({len(part)})"
 
     rows = [[system, *(cell(low, high, ones) for low, high in ranges)] for system, ones in results.items()]
     return markdown([title, *(f"{low:g} to {high:g}" for low, high in ranges)], rows)
