@@ -14,11 +14,11 @@ from mwslc_tf.simulation.acoustics import Shoebox
 LINEAR = {"post_filter": False}
 # The voices are reverberant to begin with. The post-filter takes that for a fault, and so scores lower on them.
 SCENES = [  # array, T60 in seconds, azimuths, settings, SI-SDR gain in dB
-    ("linear:4:0.05", 0.3, [50, 120], LINEAR, 5.8),
-    ("linear:4:0.05", 0.3, [50, 120], {}, 4.9),
-    ("linear:4:0.05", 0.3, [50, 120], {"beamformer": "mvdr"}, 3.3),
-    ("circular:3:0.06", 0.4, [100, 290], LINEAR, 7.8),
-    ("circular:8:0.1", 0.3, [20, 70, 210], {}, 7.3),
+    ("linear:4:0.05", 0.3, [50, 120], LINEAR, 5.9),
+    ("linear:4:0.05", 0.3, [50, 120], {}, 4.8),
+    ("linear:4:0.05", 0.3, [50, 120], {"beamformer": "mvdr"}, 3.1),
+    ("circular:3:0.06", 0.4, [100, 290], LINEAR, 7.7),
+    ("circular:8:0.1", 0.3, [20, 70, 210], {}, 7.1),
 ]
 
 

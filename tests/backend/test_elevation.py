@@ -3,6 +3,9 @@ import pytest
 from support import SQUARE_POSITIONS, plane_wave
 
 from mwslc_tf import Separator
+from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.runtime.model import load_model
+from mwslc_tf.stft import stft
 
 TETRAHEDRON = 0.04 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
@@ -37,3 +40,11 @@ def test_a_line_reports_none(rng, voices):
     line = SQUARE_POSITIONS[[0, 2]]
     found = Separator(line).locate(two_talkers(rng, voices, line, [30, 0]), 16000, speakers=2)
     assert [one.elevation_deg for one in found] == [None, None]
+
+
+def test_the_network_hears_elevation_for_streams_and_bundles(rng, voices):
+    array = MicrophoneArray(SQUARE_POSITIONS)
+    heard = load_model("steered").estimator(array).likelihoods(stft(two_talkers(rng, voices, array.positions, [50, 0])))
+    raised_deg, level_deg = (np.average(heard.elevation_deg[:, d], weights=heard.likelihood[:, d]) for d in (60, 200))
+    assert raised_deg == pytest.approx(50, abs=10)
+    assert level_deg < 20
