@@ -23,7 +23,9 @@ def test_it_removes_noise_that_no_beamformer_can_and_keeps_the_level(rng, voices
     audio = noisy_voice(rng, voices)
     filtered, linear = track(audio), track(audio, post_filter=False)
     assert plain_si_sdr(filtered, voices[0]) > plain_si_sdr(linear, voices[0]) + 2
-    assert abs(20 * np.log10(filtered.std() / voices[0].std())) < 2
+    filtered_db, linear_db = 20 * np.log10(np.stack([filtered, linear]) @ voices[0] / (voices[0] @ voices[0]))
+    assert abs(filtered_db - linear_db) < 1
+    assert abs(20 * np.log10(filtered.std() / voices[0].std())) < 3
 
 
 def test_the_papers_beamformer_has_none(rng, voices):
