@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mwslc_tf.bundles.bundle import Bundle
-    from mwslc_tf.errors import ExportError, InputError
-    from mwslc_tf.exporter import export_model
-    from mwslc_tf.results import Location, Separation, Speaker, StreamBlock, StreamSpeaker
-    from mwslc_tf.separator import Separator
-    from mwslc_tf.stream import Stream
+    from mwslc_tf.core.errors import ExportError, InputError
+    from mwslc_tf.core.results import Location, Separation, Speaker, StreamBlock, StreamSpeaker
+    from mwslc_tf.exporting.export import export_model
+    from mwslc_tf.pipeline.separator import Separator
+    from mwslc_tf.pipeline.stream import Stream
+    from mwslc_tf.runtime.bundles.bundle import Bundle
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,17 +27,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Bundle": "bundles.bundle",
-    "ExportError": "errors",
-    "InputError": "errors",
-    "Location": "results",
-    "Separation": "results",
-    "Separator": "separator",
-    "Speaker": "results",
-    "Stream": "stream",
-    "StreamBlock": "results",
-    "StreamSpeaker": "results",
-    "export_model": "exporter",
+    "Bundle": "runtime.bundles.bundle",
+    "ExportError": "core.errors",
+    "InputError": "core.errors",
+    "Location": "core.results",
+    "Separation": "core.results",
+    "Separator": "pipeline.separator",
+    "Speaker": "core.results",
+    "Stream": "pipeline.stream",
+    "StreamBlock": "core.results",
+    "StreamSpeaker": "core.results",
+    "export_model": "exporting.export",
 }
 
 

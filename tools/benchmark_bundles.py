@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mwslc_tf.bundles.bundle import Bundle
-from mwslc_tf.bundles.estimator import BundleEstimator
-from mwslc_tf.bundles.manifest import GRAPH_FILES, Manifest
-from mwslc_tf.bundles.sessions import Tensors, open_session
-from mwslc_tf.stft import BINS
+from mwslc_tf.core.stft import BINS
+from mwslc_tf.runtime.bundles.bundle import Bundle
+from mwslc_tf.runtime.bundles.estimator import BundleEstimator
+from mwslc_tf.runtime.bundles.manifest import GRAPH_FILES, Manifest
+from mwslc_tf.runtime.bundles.sessions import Tensors, open_session
 
 _WARM_UP_BLOCKS = 100
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from benchmarking.tables import markdown
 from mwslc_tf import Separator
-from mwslc_tf.audio import read_mono
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.data import Corpus
-from mwslc_tf.evaluation.cases import spatialise
+from mwslc_tf.data.cases import spatialise
+from mwslc_tf.data.simulation.bank import Room
+from mwslc_tf.data.simulation.rooms import random_room
 from mwslc_tf.fitting.sources import split_noise
-from mwslc_tf.geometry import angular_distance
-from mwslc_tf.simulation.bank import Room
-from mwslc_tf.simulation.rooms import random_room
-from mwslc_tf.stft import SAMPLE_RATE
+from mwslc_tf.inputs.audio import read_mono
 
 _SAMPLES = 5 * SAMPLE_RATE
 _NOISE_GAIN = 10 ** (-3 / 20)

@@ -17,9 +17,9 @@ from benchmarking.diarisation import error_rate, identity_switches, speaking
 from benchmarking.meetings import ARRAY, KINDS, Meeting, simulate_meeting
 from benchmarking.tables import markdown
 from mwslc_tf import Separator
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.data import Corpus
 from mwslc_tf.evaluation.separation import assign_tracks, si_sdr
-from mwslc_tf.stft import SAMPLE_RATE
 
 _MEASURED_COMMAND = (
     "import sys; from benchmarking.machine import peak_memory_mb; from mwslc_tf.cli.main import main; "

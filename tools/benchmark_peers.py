@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarking.systems import PRODUCTS, run_isolated
-from mwslc_tf.storage import read_document, write_document
+from mwslc_tf.core.storage import read_document, write_document
 
 _REAL_TOLERANCE_DEG = 12.0
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from mwslc_tf import Separator
-from mwslc_tf.array_spec import ArraySpec, parse_array
-from mwslc_tf.audio import read_audio
 from mwslc_tf.cli.demo import DEMO_FOLDER
+from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
+from mwslc_tf.inputs.audio import read_audio
 
 
 def median_seconds(work: Callable[[], object], repeats: int) -> float:

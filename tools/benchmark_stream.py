@@ -12,14 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarking.tables import markdown
 from mwslc_tf import Stream
-from mwslc_tf.audio import microphone_signals
-from mwslc_tf.coding import speech_activity
-from mwslc_tf.evaluation.cases import Case
+from mwslc_tf.core.coding import speech_activity
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.resampling import resample
+from mwslc_tf.core.stft import FRAME_RATE, SAMPLE_RATE, stft
+from mwslc_tf.data.cases import Case
 from mwslc_tf.evaluation.datasets import open_sets
 from mwslc_tf.evaluation.separation import assign_tracks, si_sdr
-from mwslc_tf.geometry import angular_distance
-from mwslc_tf.resampling import resample
-from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE, stft
+from mwslc_tf.inputs.audio import microphone_signals
 
 _TOLERANCE_DEG = 10.0
 

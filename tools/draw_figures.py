@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mwslc_tf.backend.detection import detect_speakers
-from mwslc_tf.coding import SIGMA_DEG, mw_sbc, mw_slc, ratio_masks
-from mwslc_tf.evaluation.cases import Case
+from mwslc_tf.backend.locating.detection import detect_speakers
+from mwslc_tf.core.coding import SIGMA_DEG, mw_sbc, mw_slc, ratio_masks
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.stft import FRAME_RATE, SAMPLE_RATE, stft
+from mwslc_tf.data.cases import Case
 from mwslc_tf.evaluation.datasets import open_sets
-from mwslc_tf.geometry import angular_distance
 from mwslc_tf.runtime.model import load_model
-from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE, stft
 
 _SHOWN_SAMPLES = 4 * SAMPLE_RATE
 
@@ -45,14 +45,16 @@ def coding_figure(case: Case, binary: str, likelihood: str) -> Figure:
     for name, path in (("MW-SBC", binary), ("MW-SLC", likelihood)):
         model = load_model(path)
         estimator = model.estimator(case.array)
-        heard = estimator.likelihoods(spectrum)
-        found_deg = np.array([one.azimuth_deg for one in detect_speakers(heard.likelihood, grid_deg, model.thresholds)])
+        likelihoods = estimator.likelihoods(spectrum)
+        found_deg = np.array(
+            [one.azimuth_deg for one in detect_speakers(likelihoods.likelihood, grid_deg, model.thresholds)]
+        )
         is_oracle = name == "MW-SBC" or not len(found_deg)
         at_deg = (
             case.azimuth_deg[0] if is_oracle else found_deg[angular_distance(found_deg, case.azimuth_deg[0]).argmin()]
         )
         mask = estimator.masks(spectrum, np.array([at_deg]), np.zeros(1)).ratio[..., 0]
-        rows.append((name, heard.likelihood, found_deg, mask, " (true direction)" * is_oracle))
+        rows.append((name, likelihoods.likelihood, found_deg, mask, " (true direction)" * is_oracle))
     figure, seconds = Figure(figsize=(9, 6.5), layout="constrained"), len(spectrum) / FRAME_RATE
     panels = figure.subplots(3, 2, sharex=True)
     for (left, right), (name, heights, azimuth_deg, mask, note) in zip(panels, rows, strict=True):

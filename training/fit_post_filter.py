@@ -11,16 +11,16 @@ import numpy as np
 from scipy.signal import butter, fftconvolve, sosfilt
 from tqdm import trange
 
-from mwslc_tf.backend import post_filter
-from mwslc_tf.backend.beamformer import Beamformer
+from mwslc_tf.backend.beamforming import post_filter
+from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.stft import SAMPLE_RATE, istft, stft
+from mwslc_tf.core.storage import write_document
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.scenes import diffuse_mixing
-from mwslc_tf.geometry import MicrophoneArray
 from mwslc_tf.runtime.model import TrainedModel, load_model
-from mwslc_tf.stft import SAMPLE_RATE, istft, stft
-from mwslc_tf.storage import write_document
 
 _BINS_PER_SPEAKER = 3000
 _BATCH = 2048

@@ -13,13 +13,13 @@ import scipy.signal
 import tensorflow as tf
 from tqdm import trange
 
-from mwslc_tf.backend import voice_check
+from mwslc_tf.backend.locating import voice_check
+from mwslc_tf.core.geometry import angular_distance, unit_vectors
+from mwslc_tf.core.stft import HOP, SAMPLE_RATE, stft
 from mwslc_tf.data import Corpus, HardSceneSampler, augmentation, room_paths
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.scenes import random_level
 from mwslc_tf.fitting.sources import split_noise
-from mwslc_tf.geometry import angular_distance, unit_vectors
-from mwslc_tf.stft import HOP, SAMPLE_RATE, stft
 
 _FRAMES = 160
 _SAMPLES = (_FRAMES - 1) * HOP

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from mwslc_tf import InputError
+from mwslc_tf.core.storage import read_json
 from mwslc_tf.fitting.recipe import load_recipe
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.runtime.model import MODEL_FILE, load_model
-from mwslc_tf.storage import read_json
 
 RECIPES = Path(__file__).parent / "paper"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")

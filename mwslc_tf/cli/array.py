@@ -4,8 +4,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.inputs.devices import DEVICES
 
 _HALF_ROWS, _COLUMNS_PER_ROW = 8, 2.2  # a terminal's cells are about twice as high as wide

@@ -13,11 +13,11 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.listing import Listed, list_recordings
-from mwslc_tf.jobs import is_finished, separate_to_folder
 from mwslc_tf.outputs.folder import check_destination
-from mwslc_tf.pipeline import Pipeline
+from mwslc_tf.outputs.separation import is_finished, separate_to_folder
+from mwslc_tf.pipeline.offline import Pipeline
 
 _logger = logging.getLogger("mwslc_tf")
 _worker_pipeline: Pipeline
@@ -51,7 +51,7 @@ def run_batch(options: Namespace, pipeline: Pipeline) -> None:
         f"{len(failed)} failed"
     )
     if failed:
-        names = ", ".join(failed[:5]) + ", ..." * (len(failed) > 5)
+        names = ", ".join(failed if len(failed) <= 5 else [*failed[:5], "..."])
         raise InputError(f"{len(failed)} recording(s) failed ({names}); mend them and run the same command again")
 
 

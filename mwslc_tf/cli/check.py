@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.diagnosis.check import check_recording
+from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.diagnosis.check import check_recording
 from mwslc_tf.inputs.listing import one_recording
 from mwslc_tf.inputs.sources import open_source
 

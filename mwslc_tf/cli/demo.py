@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import angular_distance
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.resources import DEMO_FOLDER
+from mwslc_tf.core.results import RESULT_FILE
+from mwslc_tf.core.storage import read_json
 from mwslc_tf.inputs.listing import Listed
-from mwslc_tf.jobs import separate_to_folder
-from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, RESULT_FILE, check_destination, results_in
-from mwslc_tf.pipeline import Pipeline
-from mwslc_tf.storage import read_json
-
-DEMO_FOLDER = Path(__file__).parent.parent / "demo"
+from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, check_destination, results_in
+from mwslc_tf.outputs.separation import separate_to_folder
+from mwslc_tf.pipeline.offline import Pipeline
 
 
 def run(options: Namespace) -> None:

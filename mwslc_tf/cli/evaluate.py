@@ -4,12 +4,12 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
-from mwslc_tf.bundles.bundle import open_model
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import write_document
 from mwslc_tf.evaluation.datasets import open_sets
 from mwslc_tf.evaluation.scoring import Conditions, score_set
 from mwslc_tf.evaluation.summary import format_table, intervals, summarise
-from mwslc_tf.storage import write_document
+from mwslc_tf.runtime.bundles.bundle import open_model
 
 EVALUATION_VERSION = 1
 

@@ -4,8 +4,8 @@ import logging
 import os
 from argparse import Namespace
 
-from mwslc_tf.audio import read_audio
-from mwslc_tf.exporter import export_model
+from mwslc_tf.exporting.export import export_model
+from mwslc_tf.inputs.audio import read_audio
 
 
 def run(options: Namespace) -> None:

@@ -4,12 +4,12 @@ import json
 from argparse import Namespace
 from collections.abc import Sequence
 
+from mwslc_tf.core.results import Location
+from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.listing import one_recording
 from mwslc_tf.inputs.sources import open_source
 from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, rounded_azimuth, rttm
-from mwslc_tf.parallel import threads_from_blas
-from mwslc_tf.pipeline import Pipeline
-from mwslc_tf.results import Location
+from mwslc_tf.pipeline.offline import Pipeline
 
 
 @threads_from_blas()

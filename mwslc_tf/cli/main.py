@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mwslc_tf.cli.parser import build_parser
-from mwslc_tf.errors import ExportError, InputError
+from mwslc_tf.core.errors import ExportError, InputError
 
 _EXTRA_BY_COMMAND = {
     "simulate": "train",

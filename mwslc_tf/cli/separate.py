@@ -5,9 +5,9 @@ from argparse import Namespace
 
 from mwslc_tf.cli.locate import print_locations
 from mwslc_tf.inputs.listing import single_recording
-from mwslc_tf.jobs import separate_to_folder
 from mwslc_tf.outputs.folder import REPORT_FILE
-from mwslc_tf.pipeline import Pipeline
+from mwslc_tf.outputs.separation import separate_to_folder
+from mwslc_tf.pipeline.offline import Pipeline
 
 _logger = logging.getLogger(__name__)
 

@@ -14,18 +14,18 @@ from typing import Any, cast
 
 from threadpoolctl import threadpool_limits
 
-from mwslc_tf.array_spec import describe_array, parse_array
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.results import StreamBlock
+from mwslc_tf.inputs.array_spec import describe_array, parse_array
 from mwslc_tf.inputs.channels import microphone_channels
 from mwslc_tf.inputs.devices import delivered_channels
-from mwslc_tf.live.display import Display
-from mwslc_tf.live.inputs import LiveInput, Overrun, describe_devices, file_input, pipe_input, sound_card_input
-from mwslc_tf.live.recorder import Recorder
+from mwslc_tf.inputs.live_sources import LiveInput, Overrun, describe_devices, file_input, pipe_input, sound_card_input
+from mwslc_tf.outputs.display import Display
 from mwslc_tf.outputs.documents import rounded_azimuth
 from mwslc_tf.outputs.folder import check_destination, results_in
-from mwslc_tf.results import StreamBlock
-from mwslc_tf.stream import Stream
+from mwslc_tf.outputs.recorder import Recorder
+from mwslc_tf.pipeline.stream import Stream
 
 STREAM_VERSION = 1
 _LINE_S = 0.1

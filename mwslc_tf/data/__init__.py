@@ -4,6 +4,6 @@ from mwslc_tf.data.corpus import Corpus
 from mwslc_tf.data.hard_scenes import HardSceneSampler
 from mwslc_tf.data.mixtures import RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
-from mwslc_tf.simulation.bank import room_paths
+from mwslc_tf.data.simulation.bank import room_paths
 
 __all__ = ["Corpus", "HardSceneSampler", "RoomMixtures", "SceneSampler", "room_paths"]

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from mwslc_tf.stft import SAMPLE_RATE
+from mwslc_tf.core.stft import SAMPLE_RATE
 
 _EQUALISER_KNOTS_HZ = np.geomspace(100, 8000, 7)
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mwslc_tf.coding import CODINGS, LOSSES, nearest_directions
+from mwslc_tf.core.coding import CODINGS, LOSSES, nearest_directions
+from mwslc_tf.core.errors import InputError, check_choice
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.data import targets
 from mwslc_tf.data.mixing import stft
 from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.numbering import example_numbers
-from mwslc_tf.errors import InputError, check_choice
-from mwslc_tf.stft import SAMPLE_RATE
 
 
 def coding_dataset(

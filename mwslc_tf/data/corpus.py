@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from mwslc_tf.audio import read_mono
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.core.storage import replacing
+from mwslc_tf.inputs.audio import read_mono
 from mwslc_tf.inputs.audio_file import AUDIO_SUFFIXES
-from mwslc_tf.stft import SAMPLE_RATE
-from mwslc_tf.storage import replacing
 
 _MIN_SAMPLES = SAMPLE_RATE // 4
 _CACHE_VERSION = 1

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from mwslc_tf import steering
+from mwslc_tf.core import steering
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.stft import BINS, SAMPLE_RATE
 from mwslc_tf.data import targets
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.numbering import example_numbers
 from mwslc_tf.data.scenes import Scene, SceneSampler
-from mwslc_tf.geometry import angular_distance
-from mwslc_tf.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TAPS
-from mwslc_tf.stft import BINS, SAMPLE_RATE
+from mwslc_tf.data.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TAPS
 
 Tensors = dict[str, tf.Tensor]
 
@@ -106,10 +106,10 @@ def _example(fields: Tensors, samples: int) -> tuple[Tensors, Tensors]:
     masks = targets.ratio_masks(spectra["direct"], spectra["noise"])
     shares = targets.direct_shares(spectra["direct"], spectra["mixture"][..., 0])
     curves = targets.gaussians(fields["azimuth_deg"], fields["grid_deg"])
-    heard = targets.heard_so_far(masks)
-    presence = targets.weighted_coding(heard, curves)
+    has_spoken = targets.heard_so_far(masks)
+    presence = targets.weighted_coding(has_spoken, curves)
     rise = 1 - tf.cos(fields["elevation_deg"] * (np.pi / 180))
-    nearest_rise = tf.math.divide_no_nan(tf.matmul(heard * rise, curves), tf.matmul(heard, curves) + 1e-12)
+    nearest_rise = tf.math.divide_no_nan(tf.matmul(has_spoken * rise, curves), tf.matmul(has_spoken, curves) + 1e-12)
 
     def at_asked(values: tf.Tensor) -> tf.Tensor:
         by_speaker = tf.transpose(values[:, 1:], [2, 0, 1])

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.stft import BINS, FREQUENCIES, SAMPLE_RATE, WINDOW
 from mwslc_tf.data.corpus import Corpus
-from mwslc_tf.geometry import SPEED_OF_SOUND, MicrophoneArray
-from mwslc_tf.simulation.bank import MAX_SPEAKERS, Room
-from mwslc_tf.stft import BINS, FREQUENCIES, SAMPLE_RATE, WINDOW
+from mwslc_tf.data.simulation.bank import MAX_SPEAKERS, Room
 
 SPEECH_RMS = 0.035  # about LibriMix's level, for which the paper chose its mask floor
 _SPEAKER_COUNT_SHARES = (0.06, 0.16, 0.32, 0.32, 0.14)

@@ -1,10 +1,10 @@
-"""Training targets in TensorFlow. `mwslc_tf.coding` is the NumPy reference for the paper's equations."""
+"""Training targets in TensorFlow. `mwslc_tf.core.coding` is the NumPy reference for the paper's equations."""
 
 from functools import reduce
 
 import tensorflow as tf
 
-from mwslc_tf.coding import MASK_FLOOR, SIGMA_DEG
+from mwslc_tf.core.coding import MASK_FLOOR, SIGMA_DEG
 
 _NEGLIGIBLE = 1e-5
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.data.cases import CaseSets
 from mwslc_tf.data.corpus import Corpus
-from mwslc_tf.errors import InputError
-from mwslc_tf.evaluation.cases import CaseSets
 from mwslc_tf.evaluation.librimix import librimix_sets
 from mwslc_tf.evaluation.measured import measured_sets
 from mwslc_tf.evaluation.recordings import recording_sets

@@ -3,10 +3,10 @@
 from functools import partial
 from pathlib import Path
 
-from mwslc_tf.evaluation.cases import Case, CaseSets
+from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.data.cases import Case, CaseSets
 from mwslc_tf.librimix.rendering import mixture_plans
 from mwslc_tf.librimix.tree import LibriMixSplit, split_folders
-from mwslc_tf.stft import SAMPLE_RATE
 
 
 def librimix_sets(root: Path) -> CaseSets:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from mwslc_tf.geometry import angular_distance
+from mwslc_tf.core.geometry import angular_distance
 
 TOLERANCE_DEG = 5.0
 

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.audio import microphone_signals, read_audio
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray, angular_distance
+from mwslc_tf.core.resampling import resample
+from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.core.storage import read_json
+from mwslc_tf.data.cases import Case, CaseSets, spatialise
 from mwslc_tf.data.corpus import Corpus
-from mwslc_tf.errors import InputError
-from mwslc_tf.evaluation.cases import Case, CaseSets, spatialise
-from mwslc_tf.geometry import MicrophoneArray, angular_distance
-from mwslc_tf.resampling import resample
-from mwslc_tf.simulation.bank import MIN_GAP_DEG
-from mwslc_tf.stft import SAMPLE_RATE
-from mwslc_tf.storage import read_json
+from mwslc_tf.data.simulation.bank import MIN_GAP_DEG
+from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.audio import microphone_signals, read_audio
 
 _DIRECT_TAPS_AFTER_PEAK = 40
 _SAMPLES = 6 * SAMPLE_RATE

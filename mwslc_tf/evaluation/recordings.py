@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.audio import read_audio
-from mwslc_tf.errors import InputError
-from mwslc_tf.evaluation.cases import Case, CaseSets
-from mwslc_tf.storage import read_json
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import read_json
+from mwslc_tf.data.cases import Case, CaseSets
+from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.audio import read_audio
 
 
 def recording_sets(listing: Path) -> CaseSets:

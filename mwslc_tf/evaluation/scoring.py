@@ -10,22 +10,22 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
-from mwslc_tf.audio import microphone_signals
-from mwslc_tf.backend.beamformer import Beamformer
+from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import Features, LikelihoodMap, Masks
-from mwslc_tf.bundles.bundle import Bundle
-from mwslc_tf.coding import ratio_masks, speech_activity
-from mwslc_tf.errors import InputError
-from mwslc_tf.evaluation.cases import Case
+from mwslc_tf.core.coding import ratio_masks, speech_activity
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.resampling import resample
+from mwslc_tf.core.stft import SAMPLE_RATE, stft
+from mwslc_tf.core.threads import threads_from_blas
+from mwslc_tf.data.cases import Case
 from mwslc_tf.evaluation.frames import frame_errors, frame_tallies
 from mwslc_tf.evaluation.localisation import TOLERANCE_DEG, matched_errors, tally
 from mwslc_tf.evaluation.separation import assign_tracks, quality
-from mwslc_tf.geometry import angular_distance
-from mwslc_tf.parallel import threads_from_blas
-from mwslc_tf.resampling import resample
+from mwslc_tf.inputs.audio import microphone_signals
+from mwslc_tf.pipeline.whole_recording import Recording, directions_of
+from mwslc_tf.runtime.bundles.bundle import Bundle
 from mwslc_tf.runtime.model import TrainedModel
-from mwslc_tf.stages import Recording, directions_of
-from mwslc_tf.stft import SAMPLE_RATE, stft
 
 _logger = logging.getLogger(__name__)
 
@@ -78,10 +78,10 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     estimator = cache(lambda: model.estimator(case.array))  # with both oracles, the model need not fit the array
     features: Features = ()
     if not conditions.oracle_directions:
-        heard, count = estimator().likelihoods(recording.uncut), len(case.azimuth_deg)
-        found = recording.speakers(heard, model.thresholds, count if conditions.known_count and count else None)
-        told = found if count in (0, len(found)) else recording.speakers(heard, model.thresholds, count)
-        (azimuth_deg, elevation_deg), features = directions_of(found), heard.features
+        likelihoods, count = estimator().likelihoods(recording.network_input), len(case.azimuth_deg)
+        found = recording.speakers(likelihoods, model.thresholds, count if conditions.known_count and count else None)
+        told = found if count in (0, len(found)) else recording.speakers(likelihoods, model.thresholds, count)
+        (azimuth_deg, elevation_deg), features = directions_of(found), likelihoods.features
         result |= {
             "found_deg": azimuth_deg.tolist(),
             "errors_deg": matched_errors([place.azimuth_deg for place in told], case.azimuth_deg).tolist(),
@@ -89,7 +89,7 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
         }
         if conditions.frames:
             threshold = model.thresholds.frame_peak or model.thresholds.peak
-            result["frames"] = _frame_scores(case, heard, threshold, conditions.tolerance_deg)
+            result["frames"] = _frame_scores(case, likelihoods, threshold, conditions.tolerance_deg)
     if case.references is None or not (model.has_masks or conditions.oracle_masks):
         return result
     tracks = []
@@ -97,7 +97,7 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
         if conditions.oracle_masks:
             masks = _oracle_masks(case, recording, azimuth_deg)
         else:
-            masks = estimator().masks(recording.uncut, azimuth_deg, elevation_deg, features)
+            masks = estimator().masks(recording.network_input, azimuth_deg, elevation_deg, features)
         beamformer = Beamformer(conditions.beamformer, conditions.post_filter)
         tracks = recording.tracks(beamformer, masks, azimuth_deg, elevation_deg)
     mixture = microphone_signals(case.audio, case.array)[:, 0]
@@ -127,7 +127,12 @@ def _oracle_masks(case: Case, recording: Recording, azimuth_deg: np.ndarray) -> 
     return Masks(ratio @ assignment, share @ assignment)
 
 
-def _frame_scores(case: Case, heard: LikelihoodMap, threshold: float, tolerance_deg: float) -> dict[str, float]:
-    frames = (heard.likelihood, case.array.azimuth_grid(), case.azimuth_deg, speech_activity(_direct_spectra(case)))
+def _frame_scores(case: Case, likelihoods: LikelihoodMap, threshold: float, tolerance_deg: float) -> dict[str, float]:
+    frames = (
+        likelihoods.likelihood,
+        case.array.azimuth_grid(),
+        case.azimuth_deg,
+        speech_activity(_direct_spectra(case)),
+    )
     counts = frame_tallies(*frames, [threshold], tolerance_deg)[threshold]
     return {**asdict(counts), "total_error_deg": float(frame_errors(*frames).sum())}

@@ -8,8 +8,8 @@ import pesq
 from pystoi import stoi
 from scipy.optimize import linear_sum_assignment
 
-from mwslc_tf.resampling import resample
-from mwslc_tf.stft import SAMPLE_RATE
+from mwslc_tf.core.resampling import resample
+from mwslc_tf.core.stft import SAMPLE_RATE
 
 _logger = logging.getLogger(__name__)
 

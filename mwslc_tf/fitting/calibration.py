@@ -9,22 +9,22 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from tqdm import tqdm
 
-from mwslc_tf.backend.detection import detect_speakers, drop_strays, find_clusters
-from mwslc_tf.backend.elevation import speaker_elevation
 from mwslc_tf.backend.estimator import LikelihoodMap
-from mwslc_tf.backend.peaks import NEIGHBOURHOOD_DEG
-from mwslc_tf.backend.segments import activity, speech_segments
-from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.backend.voice_check import SPEECH_THRESHOLD, speech_shares
-from mwslc_tf.coding import speech_activity
+from mwslc_tf.backend.locating.detection import detect_speakers, drop_strays, find_clusters
+from mwslc_tf.backend.locating.elevation import speaker_elevation
+from mwslc_tf.backend.locating.peaks import NEIGHBOURHOOD_DEG
+from mwslc_tf.backend.locating.segments import activity, speech_segments
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.backend.locating.voice_check import SPEECH_THRESHOLD, speech_shares
+from mwslc_tf.core.coding import speech_activity
+from mwslc_tf.core.geometry import MicrophoneArray, angular_distance
+from mwslc_tf.core.stft import FRAME_RATE, SAMPLE_RATE, stft
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.evaluation.frames import frame_tallies
 from mwslc_tf.evaluation.localisation import Tally, tally
-from mwslc_tf.geometry import MicrophoneArray, angular_distance
 from mwslc_tf.runtime.model import TrainedModel
-from mwslc_tf.stft import FRAME_RATE, SAMPLE_RATE, stft
 
 PEAK_CHOICES = (0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3)
 SUPPORT_CHOICES_S = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
@@ -53,7 +53,7 @@ class ThresholdSearch:
 
     def add(
         self,
-        heard: LikelihoodMap,
+        likelihoods: LikelihoodMap,
         grid_deg: np.ndarray,
         true_deg: np.ndarray,
         speaking: np.ndarray,
@@ -64,16 +64,18 @@ class ThresholdSearch:
         Clusters at `noise_deg` are left out, as the voice check would leave them.
         """
         for azimuth_deg, frames in zip(true_deg, speaking.T, strict=True):
-            truth, strength = _in_segments(frames), activity(heard.likelihood, grid_deg, azimuth_deg)
+            truth, strength = _in_segments(frames), activity(likelihoods.likelihood, grid_deg, azimuth_deg)
             for threshold in self._activities:
                 found = _in_segments(strength > threshold)
                 self._frame_tallies[threshold] += Tally(int((found & truth).sum()), int(found.sum()), int(truth.sum()))
-        for peak, counts in frame_tallies(heard.likelihood, grid_deg, true_deg, speaking, FRAME_PEAK_CHOICES).items():
+        for peak, counts in frame_tallies(
+            likelihoods.likelihood, grid_deg, true_deg, speaking, FRAME_PEAK_CHOICES
+        ).items():
             self._peak_tallies[peak] += counts
         for peak in self._peaks:
             clusters = [
                 cluster
-                for cluster in find_clusters(heard.likelihood, grid_deg, peak)
+                for cluster in find_clusters(likelihoods.likelihood, grid_deg, peak)
                 if (angular_distance(cluster.azimuth_deg, noise_deg) > NEIGHBOURHOOD_DEG).all()
             ]
             azimuths = [cluster.azimuth_deg for cluster in clusters]
@@ -103,9 +105,9 @@ def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int
         energy = np.sum(np.abs(spectra["direct"].numpy()) ** 2, axis=1)
         speaking = energy > energy.max(axis=0) * 10 ** (-_SPEECH_RANGE_DB / 10)
         spectrum = spectra["mixture"].numpy()
-        heard = model.estimator(scene.array).likelihoods(spectrum)
-        noise_deg = _noise_azimuths(spectrum, scene.array, heard.likelihood)
-        search.add(heard, scene.array.azimuth_grid(), scene.azimuth_deg, speaking, noise_deg)
+        likelihoods = model.estimator(scene.array).likelihoods(spectrum)
+        noise_deg = _noise_azimuths(spectrum, scene.array, likelihoods.likelihood)
+        search.add(likelihoods, scene.array.azimuth_grid(), scene.azimuth_deg, speaking, noise_deg)
     thresholds, f1 = search.best()
     return replace(thresholds, speech=SPEECH_THRESHOLD), f1
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import keras
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import replacing
 from mwslc_tf.fitting.cluster import Cluster
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.settings import TrainingSettings
-from mwslc_tf.storage import replacing
 
 
 def learning_rate(settings: TrainingSettings, steps: int, minutes: float) -> float:

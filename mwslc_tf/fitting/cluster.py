@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import keras
 import tensorflow as tf
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 
 
 @dataclass(frozen=True)

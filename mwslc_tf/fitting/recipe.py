@@ -8,8 +8,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from mwslc_tf.coding import CODINGS, LOSSES
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.coding import CODINGS, LOSSES
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import check_version
+from mwslc_tf.data.simulation.bank import MAX_SPEAKERS
 from mwslc_tf.fitting.settings import (
     PAPER_DEFAULTS,
     PAPER_KEYS,
@@ -20,8 +22,6 @@ from mwslc_tf.fitting.settings import (
     TrainingSettings,
 )
 from mwslc_tf.runtime.model import PAPER_NETWORKS
-from mwslc_tf.simulation.bank import MAX_SPEAKERS
-from mwslc_tf.storage import check_version
 
 RECIPE_VERSION = 1
 _CHOICES = {

@@ -4,10 +4,10 @@ import csv
 from dataclasses import asdict
 from pathlib import Path
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import read_document, replacing, write_document
 from mwslc_tf.fitting.settings import Recipe
 from mwslc_tf.runtime.model import RUN_MODEL_FOLDER
-from mwslc_tf.storage import read_document, replacing, write_document
 
 RUN_VERSION = 1
 _LOSS_VERSION = 2  # in 1, the steered network's elevation had an absolute error

@@ -7,8 +7,8 @@ import keras
 import tensorflow as tf
 
 from mwslc_tf import networks
-from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.coding import even_grid
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.core.coding import even_grid
 from mwslc_tf.data.coding_pipeline import coding_dataset
 from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.pipeline import scene_dataset

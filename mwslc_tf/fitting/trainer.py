@@ -8,7 +8,8 @@ from typing import Any
 import keras
 from threadpoolctl import threadpool_limits
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import replacing
 from mwslc_tf.fitting.callbacks import RunKeeper
 from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
@@ -16,7 +17,6 @@ from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
 from mwslc_tf.networks.losses import weighted_absolute_error
 from mwslc_tf.runtime.model import TrainedModel, load_model
-from mwslc_tf.storage import replacing
 
 _logger = logging.getLogger(__name__)
 

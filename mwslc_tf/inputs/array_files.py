@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.array_tables import read_table
 
 _LARGEST_BYTES = 2**20

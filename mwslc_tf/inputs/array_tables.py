@@ -4,7 +4,7 @@ import csv
 import re
 from typing import Any, NamedTuple
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 
 _METRES_PER_UNIT = {
     "m|met(er|re)s?": 1.0,

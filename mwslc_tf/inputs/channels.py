@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.inputs.devices import DEVICES
 from mwslc_tf.inputs.sources import MAX_CHANNELS
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.geometry import MicrophoneArray
 
 
 @dataclass(frozen=True)

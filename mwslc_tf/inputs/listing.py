@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.results import RESULT_FILE
 from mwslc_tf.inputs.audio_file import AUDIO_SUFFIXES, AudioFile
-from mwslc_tf.outputs.folder import RESULT_FILE
 
 # Those that cannot be read are listed too, so that they fail by name and are not passed over.
 _SUFFIXES = (*AUDIO_SUFFIXES, ".rf64", ".w64", ".bwf", ".aif", ".aiff", ".caf", ".oga", ".m4a", ".aac", ".wma")

@@ -7,7 +7,7 @@ from io import BufferedIOBase
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 
 WAV_MAGICS = (b"RIFF", b"RF64", b"BW64")
 SAMPLE_BYTES = {"u8": 1, "s16": 2, "s24": 3, "s32": 4, "f32": 4, "f64": 8}

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.block_stft import BlockIstft, BlockStft
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.inputs.channels import microphone_channels
 from mwslc_tf.inputs.sources import Source, block_samples
 from mwslc_tf.inputs.survey import Survey
-from mwslc_tf.transforms import Analyser, Synthesiser
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +66,14 @@ class Signals:
 
     def spectra(self) -> Iterator[np.ndarray]:
         """Consecutive blocks (frames, bins, microphones)."""
-        analyser = Analyser(self.source.sample_rate, len(self.channels))
+        analyser = BlockStft(self.source.sample_rate, len(self.channels))
         for block in self.blocks():
             yield analyser.push(block / (self.scale or 1.0))
         yield analyser.flush()
 
     def tracks(self, spectra: Iterable[np.ndarray], speakers: int) -> Iterator[np.ndarray]:
         """Blocks (samples, speakers) with the recording's rate, length and level, from (frames, bins, speakers)."""
-        synthesiser, remaining = Synthesiser(self.source.sample_rate, speakers), self.samples
+        synthesiser, remaining = BlockIstft(self.source.sample_rate, speakers), self.samples
         for spectrum in spectra:
             block = synthesiser.push(spectrum)[:remaining]
             remaining -= len(block)

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.audio_file import AudioFile
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8_000, 384_000

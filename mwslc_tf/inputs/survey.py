@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.channels import finite_channels
 from mwslc_tf.inputs.sources import Source, block_samples
 

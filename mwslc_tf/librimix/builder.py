@@ -12,11 +12,11 @@ import pyroomacoustics as pra
 import soundfile
 from tqdm import tqdm
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import read_document, replacing, write_document
 from mwslc_tf.librimix.rendering import MixturePlan, mixture_plans
 from mwslc_tf.librimix.tables import ROOMS_FOLDER, Split
 from mwslc_tf.librimix.tree import MIXTURES_FOLDER, reference_folder
-from mwslc_tf.storage import read_document, replacing, write_document
 
 TREE_FILE, TREE_VERSION = "librimix.json", 1
 _logger = logging.getLogger(__name__)

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mwslc_tf.audio import read_mono
-from mwslc_tf.errors import InputError
-from mwslc_tf.evaluation.cases import Case, spatialise
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.data.cases import Case, spatialise
+from mwslc_tf.data.simulation.acoustics import Shoebox
+from mwslc_tf.inputs.audio import read_mono
 from mwslc_tf.librimix.tables import ROOMS_FOLDER, Placement, Row, Split, bad_row, find_tables, read_rows
-from mwslc_tf.simulation.acoustics import Shoebox
-from mwslc_tf.stft import SAMPLE_RATE
 
 
 @dataclass(frozen=True)

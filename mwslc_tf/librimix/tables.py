@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
 
 Row = dict[str, str]
 ROOMS_FOLDER = "reverb_params"

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 
-from mwslc_tf.array_spec import array_text
-from mwslc_tf.audio import read_audio
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.resampling import resample
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.data.mixtures import Mixture
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.inputs.array_spec import array_text
+from mwslc_tf.inputs.audio import read_audio
 from mwslc_tf.librimix.tables import ROOMS_FOLDER, Placement, find_tables, read_rows
-from mwslc_tf.resampling import resample
-from mwslc_tf.stft import SAMPLE_RATE
 
 MIXTURES_FOLDER = "mix_reverb"
 _DEPTH = 4  # from a tree's top to a split: Libri2Mix/wav16k/min/dev

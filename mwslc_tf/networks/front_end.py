@@ -3,7 +3,7 @@
 import keras
 from keras import KerasTensor
 
-from mwslc_tf.errors import InputError
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.input_layers import MicrophoneFeatures, Stft
 from mwslc_tf.networks.position_layers import MeanOver

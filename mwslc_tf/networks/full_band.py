@@ -3,11 +3,11 @@
 import keras
 from keras import KerasTensor
 
+from mwslc_tf.core.steering import NETWORK_BINS
 from mwslc_tf.networks.direction_layers import DenseDirections
 from mwslc_tf.networks.front_end import audio_features, scaled
 from mwslc_tf.networks.position_layers import FrameNormalise, MicrophoneConv, Pointwise, Regroup
 from mwslc_tf.networks.recurrent_layers import Lstm
-from mwslc_tf.steering import NETWORK_BINS
 
 
 def build_cnn_lstm(microphones: int = 4, directions: int = 181, width: float = 1.0) -> keras.Model:

@@ -5,13 +5,13 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from mwslc_tf.core.stft import BINS, FRAME_LENGTH, HOP, WINDOW, frame_count
 from mwslc_tf.networks.temporal_layers import register
-from mwslc_tf.stft import BINS, FRAME_LENGTH, HOP, WINDOW, frame_count
 
 
 @register
 class Stft(keras.layers.Layer):
-    """`mwslc_tf.stft.stft`: audio (batch, samples, microphones) to (batch, frames, bins, microphones, 2).
+    """`mwslc_tf.core.stft.stft`: audio (batch, samples, microphones) to (batch, frames, bins, microphones, 2).
 
     The last axis holds the real and imaginary parts.
     """

@@ -5,8 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from mwslc_tf.coding import LOSSES
-from mwslc_tf.errors import check_choice
+from mwslc_tf.core.coding import LOSSES
+from mwslc_tf.core.errors import check_choice
 from mwslc_tf.networks.temporal_layers import register
 
 

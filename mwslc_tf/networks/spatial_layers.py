@@ -1,4 +1,4 @@
-"""Weightless layers that turn a multichannel spectrum into matches with directions (see `mwslc_tf.steering`)."""
+"""Weightless layers that turn a multichannel spectrum into matches with directions (see `mwslc_tf.core.steering`)."""
 
 from typing import Any
 

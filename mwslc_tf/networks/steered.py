@@ -4,7 +4,8 @@ import keras
 from keras import KerasTensor
 from keras.layers import Concatenate
 
-from mwslc_tf import steering
+from mwslc_tf.core import steering
+from mwslc_tf.core.stft import BINS
 from mwslc_tf.networks import spatial_layers as spatial
 from mwslc_tf.networks.position_layers import (
     BroadcastAdd,
@@ -16,7 +17,6 @@ from mwslc_tf.networks.position_layers import (
     Regroup,
 )
 from mwslc_tf.networks.temporal_layers import CausalConv, FrameCoherence, RunningAverage
-from mwslc_tf.stft import BINS
 
 INPUT_SHAPES = {
     "spectrum": (None, BINS, None, 2),
@@ -32,7 +32,7 @@ def build_steered(bin_channels: int = 16, direction_channels: int = 32, mask_cha
     """The causal functional model. Every tensor has a leading batch axis.
 
     Inputs: `spectrum` (frames, 257, microphones, 2), real and imaginary parts; and the tables `grid_steering`,
-    `geometry` and `speaker_steering` of `mwslc_tf.steering`.
+    `geometry` and `speaker_steering` of `mwslc_tf.core.steering`.
 
     Outputs on 90 azimuths, each (frames, 90, 1): `coding`, MW-SLC averaged over frequency; `presence`, whether someone
     has spoken from there; `rise`, 1 - cos(elevation) of that speaker. At the asked directions: `masks`

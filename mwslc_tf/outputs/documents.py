@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mwslc_tf.outputs.folder import RESULT_FILE, RTTM_FILE, track_name
-from mwslc_tf.results import Location
-from mwslc_tf.storage import write_document
+from mwslc_tf.core.results import RESULT_FILE, Location
+from mwslc_tf.core.storage import write_document
+from mwslc_tf.outputs.folder import RTTM_FILE, track_name
 
 RESULT_VERSION = 1
 

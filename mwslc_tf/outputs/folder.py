@@ -7,10 +7,11 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from mwslc_tf.errors import InputError
-from mwslc_tf.storage import read_json
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.results import RESULT_FILE
+from mwslc_tf.core.storage import read_json
 
-RESULT_FILE, RTTM_FILE = "result.json", "speakers.rttm"
+RTTM_FILE = "speakers.rttm"
 REPORT_FILES = REPORT_FILE, REPORT_MIXTURE = "report.html", "report_mixture.wav"
 _STAGING, _ASIDE = ".partial-results", ".earlier-results"
 
@@ -80,9 +81,11 @@ def recover(folder: Path) -> None:
     new = sorted(staging.glob("*"), key=lambda path: path.name == RESULT_FILE)
     if new and not cleared.exists():
         had_report = any(path.name in REPORT_FILES for path in results_in(folder)) or (aside / "report").exists()
+        replaced = [path.name for path in new]
         if had_report:
             (aside / "report").touch()
-        for path in results_in(folder, [*(path.name for path in new), *REPORT_FILES * had_report]):
+            replaced += REPORT_FILES
+        for path in results_in(folder, replaced):
             path.replace(aside / path.name)
         cleared.touch()
     for path in new:

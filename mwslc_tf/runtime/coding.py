@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
-from mwslc_tf.coding import nearest_directions
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.coding import nearest_directions
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 
 _BLOCK_FRAMES = 32

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mwslc_tf.errors import InputError
-from mwslc_tf.parallel import map_in_threads
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.threads import map_in_threads
 from mwslc_tf.runtime.kernels import KERNELS, STATEFUL_KERNELS
 
 Tensors = Mapping[str, np.ndarray]

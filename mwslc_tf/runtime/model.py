@@ -8,21 +8,21 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from mwslc_tf.array_spec import array_text
 from mwslc_tf.backend.estimator import Estimator
-from mwslc_tf.backend.thresholds import Thresholds
-from mwslc_tf.errors import InputError
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.resources import PRETRAINED
+from mwslc_tf.core.storage import read_document, replacing, write_document
+from mwslc_tf.inputs.array_spec import array_text
 from mwslc_tf.runtime.coding import CodingEstimator
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.steered import SteeredEstimator
-from mwslc_tf.storage import read_document, replacing, write_document
 
 MODEL_VERSION = 1
 MODEL_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
 RUN_MODEL_FOLDER = "model"
 PAPER_NETWORKS = ("cnn-lstm", "fb-mest", "mc-cruse")
-PRETRAINED = Path(__file__).parent.parent / "pretrained"
 
 
 @dataclass(frozen=True)

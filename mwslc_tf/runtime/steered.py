@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mwslc_tf import steering
 from mwslc_tf.backend.estimator import Features, LikelihoodMap, Masks
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core import steering
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 
 _BLOCK_FRAMES = 64  # smaller blocks make threads wait for the interpreter, and larger ones leave the cache

@@ -5,10 +5,10 @@ import pytest
 import soundfile
 from support import DEMO_ARRAY
 
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.audio import read_audio
 from mwslc_tf.cli.main import main
-from mwslc_tf.diagnosis.check import check_recording
+from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.audio import read_audio
+from mwslc_tf.inputs.diagnosis.check import check_recording
 from mwslc_tf.inputs.sources import MemorySource
 
 

@@ -6,10 +6,10 @@ import pytest
 from support import ROOT
 
 from mwslc_tf import InputError, coding
+from mwslc_tf.core.stft import stft
 from mwslc_tf.data import Corpus, RoomMixtures, room_paths
 from mwslc_tf.data.coding_pipeline import coding_dataset
 from mwslc_tf.networks import coding_loss
-from mwslc_tf.stft import stft
 
 GRID = np.arange(181.0)
 

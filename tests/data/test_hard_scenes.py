@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
-from mwslc_tf import steering
+from mwslc_tf.core import steering
+from mwslc_tf.core.geometry import angular_distance
 from mwslc_tf.data import HardSceneSampler, augmentation
 from mwslc_tf.data.pipeline import scene_dataset
 from mwslc_tf.data.scenes import SPEECH_RMS
-from mwslc_tf.geometry import angular_distance
 
 
 @pytest.fixture(scope="module")

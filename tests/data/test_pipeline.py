@@ -3,12 +3,12 @@ import pytest
 import tensorflow as tf
 from support import complex_noise
 
-from mwslc_tf import coding, steering
+from mwslc_tf.core import coding, steering
+from mwslc_tf.core.stft import FREQUENCIES, stft
 from mwslc_tf.data import targets
+from mwslc_tf.data.cases import spatialise
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.pipeline import scene_dataset
-from mwslc_tf.evaluation.cases import spatialise
-from mwslc_tf.stft import FREQUENCIES, stft
 
 
 def scene_with(sampler, condition, samples=16000):

@@ -6,11 +6,11 @@ from scipy.stats import bootstrap
 from support import plain_si_sdr
 
 from mwslc_tf.cli.main import main
+from mwslc_tf.core.stft import istft, stft
 from mwslc_tf.evaluation.frames import frame_errors, frame_tallies
 from mwslc_tf.evaluation.localisation import Tally
 from mwslc_tf.evaluation.summary import intervals
 from mwslc_tf.librimix import LibriMixSplit
-from mwslc_tf.stft import istft, stft
 
 GRID = np.arange(181.0)
 

@@ -13,11 +13,11 @@ from support import ROOT
 import mwslc_tf.networks  # noqa: F401  (registers the layers)
 from mwslc_tf import InputError, Separator
 from mwslc_tf.cli.main import main
+from mwslc_tf.core.stft import stft
 from mwslc_tf.fitting.callbacks import learning_rate
 from mwslc_tf.fitting.recipe import load_recipe
 from mwslc_tf.librimix import LibriMixSplit
 from mwslc_tf.runtime.model import load_model
-from mwslc_tf.stft import stft
 
 RECIPES = ROOT / "training" / "paper"
 TRAIN_AND_KEEP_WEIGHTS = """

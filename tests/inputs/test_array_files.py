@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mwslc_tf import InputError
-from mwslc_tf.array_spec import parse_array
 from mwslc_tf.cli.main import main
+from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.inputs.array_tables import read_table
 from mwslc_tf.inputs.devices import DEVICES
 

@@ -9,8 +9,8 @@ from scipy.signal import resample_poly
 from support import SQUARE, SQUARE_POSITIONS, conversation, plane_wave
 
 from mwslc_tf import Separator
-from mwslc_tf.audio import read_audio
 from mwslc_tf.cli.main import main
+from mwslc_tf.inputs.audio import read_audio
 
 AZIMUTHS = [50, 200]
 

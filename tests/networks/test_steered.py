@@ -6,15 +6,15 @@ import pytest
 from scipy.signal import lfilter
 from support import DEMO_ARRAY
 
-from mwslc_tf import steering
-from mwslc_tf.array_spec import parse_array
+from mwslc_tf.core import steering
+from mwslc_tf.core.stft import stft
+from mwslc_tf.core.threads import threads_from_blas
+from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.networks import build_steered, with_explicit_state
 from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.networks.temporal_layers import RunningAverage
-from mwslc_tf.parallel import threads_from_blas
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import load_model
-from mwslc_tf.stft import stft
 
 OUTPUTS = ["coding", "presence", "rise", "masks"]
 

@@ -119,7 +119,7 @@ def test_the_report_holds_its_audio_and_pictures_and_a_name_stays_text(reported)
 
 
 def test_a_long_recordings_report_links_its_audio(reported, monkeypatch, tmp_path):
-    monkeypatch.setattr("mwslc_tf.report.page.LONGEST_EMBEDDED_S", 0.5)
+    monkeypatch.setattr("mwslc_tf.outputs.report.page.LONGEST_EMBEDDED_S", 0.5)
     assert [soundfile.info(tmp_path / "out" / one).frames for one in reported("a.wav").addresses("audio")] == [
         16000
     ] * 2

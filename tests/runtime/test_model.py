@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from mwslc_tf import InputError, steering
-from mwslc_tf.array_spec import parse_array
+from mwslc_tf.core.stft import stft
+from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.runtime.model import PRETRAINED, load_model
 from mwslc_tf.runtime.steered import interpolation_matrix, on_grid
-from mwslc_tf.stft import stft
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_shared_features_and_mirror_images_change_no_result(demo_audio, array):
     (plain,) = model.graph.run([{name: value[None] for name, value in inputs.items()}], outputs)
     plain = {name: value[0] for name, value in plain.items()}
     estimator = model.estimator(array)
-    heard = estimator.likelihoods(spectrum)
-    np.testing.assert_allclose(heard.likelihood, on_grid(plain, interpolation_matrix(array), True)[0], atol=1e-4)
-    masks = estimator.masks(spectrum, *directions, heard.features)
+    likelihoods = estimator.likelihoods(spectrum)
+    np.testing.assert_allclose(likelihoods.likelihood, on_grid(plain, interpolation_matrix(array), True)[0], atol=1e-4)
+    masks = estimator.masks(spectrum, *directions, likelihoods.features)
     np.testing.assert_allclose(masks.ratio[:, 1:], plain["masks"][..., 0].transpose(1, 2, 0), atol=1e-4)

@@ -9,9 +9,9 @@ from benchmarking.diarisation import error_rate, identity_switches
 from benchmarking.peers import LOCALISERS, Settings
 from benchmarking.sets import Trial
 from benchmarking.systems import run_isolated, run_peer
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.evaluation.cases import Case
+from mwslc_tf.data.cases import Case
 from mwslc_tf.evaluation.summary import summarise
+from mwslc_tf.inputs.array_spec import parse_array
 
 QUICK = Settings(frame=256, iterations=20, components=2, wpe_taps=1, wpe_delay=6)
 

@@ -12,13 +12,13 @@ from benchmarking.peers import LOCALISERS, SEPARATORS, Settings, alternatives
 from benchmarking.sets import Trial
 from benchmarking.systems import Output, Task, run_peer
 from benchmarking.tables import markdown, number
-from mwslc_tf.audio import microphone_signals
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.resampling import resample
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.evaluation.localisation import matched_errors, tally
 from mwslc_tf.evaluation.separation import assign_tracks, quality
 from mwslc_tf.evaluation.summary import intervals, summarise
-from mwslc_tf.geometry import angular_distance
-from mwslc_tf.resampling import resample
-from mwslc_tf.stft import SAMPLE_RATE
+from mwslc_tf.inputs.audio import microphone_signals
 
 Result = dict[str, Any]
 BREAKDOWNS = {

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.signal import oaconvolve
 
 from benchmarking.noise import diffuse_noise
-from mwslc_tf.array_spec import parse_array
-from mwslc_tf.backend.segments import speech_segments
+from mwslc_tf.backend.locating.segments import speech_segments
+from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.core.stft import SAMPLE_RATE, stft
 from mwslc_tf.data import Corpus
-from mwslc_tf.geometry import unit_vectors
-from mwslc_tf.simulation.acoustics import Shoebox
-from mwslc_tf.stft import SAMPLE_RATE, stft
+from mwslc_tf.data.simulation.acoustics import Shoebox
+from mwslc_tf.inputs.array_spec import parse_array
 
 KINDS = ("seated", "rare", "walking")
 ARRAY = "circular:4:0.045"

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.stft import istft, stft
 from mwslc_tf.data import Corpus
 from mwslc_tf.data.scenes import diffuse_mixing
-from mwslc_tf.geometry import MicrophoneArray
-from mwslc_tf.stft import istft, stft
 
 
 def diffuse_noise(rng: np.random.Generator, noises: Corpus, array: MicrophoneArray, samples: int) -> np.ndarray:

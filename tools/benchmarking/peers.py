@@ -7,8 +7,8 @@ import pyroomacoustics as pra
 from nara_wpe.wpe import wpe_v8
 from scipy.signal import ShortTimeFFT, get_window
 
-from mwslc_tf.geometry import SPEED_OF_SOUND, MicrophoneArray
-from mwslc_tf.stft import SAMPLE_RATE
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.stft import SAMPLE_RATE
 
 SEPARATORS = tuple(prefix + name for prefix in ("", "WPE + ") for name in ("AuxIVA", "ILRMA", "FastMNMF2"))
 LOCALISERS = ("SRP-PHAT", "NormMUSIC")

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarking.noise import diffuse_noise
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.data import Corpus
-from mwslc_tf.evaluation.cases import Case, spatialise
+from mwslc_tf.data.cases import Case, spatialise
+from mwslc_tf.data.simulation.bank import MAX_SPEAKERS
+from mwslc_tf.data.simulation.rooms import random_room
 from mwslc_tf.evaluation.datasets import open_sets
 from mwslc_tf.librimix.rendering import MixturePlan, mixture_plans
 from mwslc_tf.librimix.tables import Placement
-from mwslc_tf.simulation.bank import MAX_SPEAKERS
-from mwslc_tf.simulation.rooms import random_room
-from mwslc_tf.stft import SAMPLE_RATE
 
 SET_KINDS = ("librimix", "noisy", "random", "measured", "real")
 _REPORTING_SEED, _VALIDATION_SEED = 1001, 1002

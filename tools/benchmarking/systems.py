@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarking.machine import peak_memory_mb
 from mwslc_tf import Separator
-from mwslc_tf.geometry import MicrophoneArray
+from mwslc_tf.core.geometry import MicrophoneArray
 
 if TYPE_CHECKING:
     from benchmarking.peers import Settings

@@ -1,0 +1,1 @@
+"""From masks and directions to each speaker's spectrum."""

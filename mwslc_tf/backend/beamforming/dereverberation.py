@@ -1,0 +1,43 @@
+"""Weighted prediction error (WPE): subtract from each frame what the frames before it predict."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from mwslc_tf.backend.beamforming.linear_algebra import hermitian, loaded, weighted_covariance
+from mwslc_tf.core.threads import map_in_threads
+
+_BAND_TAPS = ((0.25, 8), (1.0, 3))  # upper edges as shares of the bins: low frequencies ring longest
+_MAX_UNKNOWNS = 64
+_FRAMES_PER_UNKNOWN = 5  # with fewer, the filter learns the speech itself and cancels it
+_LOADING = 2e-6
+_BLOCK_VALUES = 2**18  # stacked values handled at once
+
+
+def prediction_taps(bins: int, microphones: int, frames: int) -> np.ndarray:
+    """How many past frames each bin uses. Many microphones or a short recording allow fewer."""
+    edges, taps = zip(*_BAND_TAPS, strict=True)
+    most = min(_MAX_UNKNOWNS, frames // _FRAMES_PER_UNKNOWN) // microphones
+    return np.minimum(np.take(taps, np.searchsorted(edges, np.arange(bins) / bins)), most)
+
+
+def dereverberate(signals: np.ndarray, weights: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """The residual (bins, microphones, frames) with the least power, weighted by `weights` (bins, frames)."""
+    bins, microphones, frames = signals.shape
+    blocks = []
+    for first, last in pairwise([0, *(np.flatnonzero(np.diff(taps)) + 1).tolist(), bins]):
+        step = max(1, _BLOCK_VALUES // (microphones * (taps[first] + 1) * frames))
+        blocks += [slice(start, min(start + step, last)) for start in range(first, last, step)]
+    residual = signals.copy()
+
+    def subtract_prediction(block: slice) -> None:
+        stacked = np.empty((len(signals[block]), taps[block.start] + 1, microphones, frames), signals.dtype)
+        for lag in range(stacked.shape[1]):
+            stacked[:, lag, :, :lag], stacked[:, lag, :, lag:] = 0, signals[block, :, : frames - lag]
+        stacked = stacked.reshape(len(stacked), -1, frames)
+        past = weighted_covariance(stacked, weights[block])[:, microphones:]
+        filters = np.linalg.solve(loaded(past[..., microphones:], _LOADING), past[..., :microphones])
+        residual[block] -= hermitian(filters).astype(signals.dtype) @ stacked[:, microphones:]
+
+    map_in_threads(subtract_prediction, [block for block in blocks if taps[block.start]])
+    return residual

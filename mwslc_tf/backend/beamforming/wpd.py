@@ -1,0 +1,91 @@
+"""The weighted power minimisation distortionless response (WPD) beamformer of Nakatani and Kinoshita (2019).
+
+It filters the present and past frames together, and so separates and dereverberates at once. That filter equals
+WPE followed by a distortionless beamformer, both with frames weighted by the inverse of the speaker's power. The
+factored form is used here because the steering vector is best estimated between the two steps.
+"""
+
+import numpy as np
+
+from mwslc_tf.backend.beamforming.dereverberation import dereverberate, prediction_taps
+from mwslc_tf.backend.beamforming.linear_algebra import (
+    apply_weights,
+    distortionless_weights,
+    loaded,
+    weighted_covariance,
+)
+from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
+from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.core.stft import HOP, SAMPLE_RATE
+from mwslc_tf.core.threads import map_in_threads
+
+_HOP = 384  # frames of 48 ms hold more of a room's response than the network's, and still leave early echoes to WPE
+FREQUENCIES = np.linspace(0, SAMPLE_RATE / 2, _HOP + 1)
+_LOADING = 1e-6
+_MASK_OFFSET = 0.05
+_POWER_FLOOR = 0.03  # of a bin's mean power
+_MASKED_POWER_SHARE = 0.3
+_BAND_BINS = 65
+
+
+def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
+    """Separate (frames, bins, microphones) into (frames, bins, speakers).
+
+    `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`.
+    """
+    samples = (len(spectrum) - 1) * HOP
+    signals = np.ascontiguousarray(with_hop(spectrum, _HOP, samples).transpose(1, 2, 0))
+    ratio, direct = (mask_with_hop(mask, signals.shape[-1], _HOP) for mask in (masks.ratio, masks.direct))
+    outputs = _two_passes(signals, ratio, direct, steering.transpose(2, 0, 1).astype(np.complex128))
+    return with_hop(outputs.T, HOP, samples)
+
+
+def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
+    """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
+
+    The first pass takes each speaker's power from the masks and shares one WPE filter. The second refines powers and
+    masks with the outputs of the first.
+    """
+    taps, speakers = prediction_taps(*signals.shape), range(len(anechoic))
+
+    shared = dereverberate(signals, _inverse(_power(signals).mean(axis=1) * (direct.sum(axis=0) + _MASK_OFFSET)), taps)
+    total_power = _power(shared).mean(axis=1)
+    levelling = np.sqrt(_inverse(total_power))  # keeps a few loud frames from deciding the steering vector
+
+    def beamform(dry: np.ndarray, speaker: int, weights: np.ndarray, own: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        speech, interference, minimised = _covariances(dry, [levelling * own**2, levelling * rest**2, weights])
+        minimised = loaded(minimised, _LOADING)
+        vector = estimate_steering(anechoic[speaker], speech, interference, minimised)
+        return apply_weights(distortionless_weights(minimised, vector), dry)
+
+    masked_power, emphasis = total_power * direct, direct + _MASK_OFFSET
+    first = [beamform(shared, i, _inverse(masked_power[i] * emphasis[i]), direct[i], 1 - ratio[i]) for i in speakers]
+    output_power = _power(np.stack(first))
+    share = output_power / (output_power.sum(axis=0) + 1e-20)
+    outputs = []
+    for i in speakers:
+        weights = _inverse((output_power[i] + _MASKED_POWER_SHARE * masked_power[i]) * emphasis[i])
+        dry = dereverberate(signals, weights, taps)
+        outputs.append(beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i])))
+    return np.stack(outputs)
+
+
+def _covariances(signals: np.ndarray, weightings: list[np.ndarray]) -> np.ndarray:
+    """(weightings, bins, microphones, microphones), in double precision: at low frequencies they are near singular."""
+
+    def in_band(start: int) -> np.ndarray:
+        band = slice(start, start + _BAND_BINS)
+        precise = signals[band].astype(np.complex128)
+        return np.stack([weighted_covariance(precise, weights[band]) for weights in weightings])
+
+    return np.concatenate(map_in_threads(in_band, range(0, len(signals), _BAND_BINS)), axis=1)
+
+
+def _power(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def _inverse(power: np.ndarray) -> np.ndarray:
+    """Frame weights (bins, frames): the inverse of the power relative to its mean, which is floored."""
+    return 1 / np.maximum(power / (power.mean(axis=-1, keepdims=True) + 1e-30), _POWER_FLOOR)

@@ -1,0 +1,1 @@
+"""From a likelihood map to the directions and times of speech."""

@@ -1,0 +1,83 @@
+"""From a likelihood map to speakers: peaks, clusters, and the rule that drops stray clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mwslc_tf.backend.locating.clustering import MERGE_BELOW_DEG, cluster_angles
+from mwslc_tf.backend.locating.peaks import NEIGHBOURHOOD_DEG, find_peaks
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.stft import FRAME_RATE
+
+SUPPORT_WINDOW_S = 4.0
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Peaks from about one direction.
+
+    `support_s` is their summed height, in seconds, within their best four seconds. Taking the best stretch keeps
+    a brief speaker in a long recording, and keeps rare stray peaks from adding up.
+    """
+
+    azimuth_deg: float  # on the scale of the grid, not wrapped
+    support_s: float
+
+
+def detect_speakers(
+    likelihood: np.ndarray,
+    grid_deg: np.ndarray,
+    thresholds: Thresholds,
+    count: int | None = None,
+    noises_among: Callable[[list[Cluster]], list[Cluster]] = lambda _: [],
+) -> list[Cluster]:
+    """The clusters in (frames, directions) that pass `thresholds`, or exactly the `count` best, best first.
+
+    `noises_among` picks those that are not speech. They come after the speakers, and before the strays.
+    """
+    found = find_clusters(likelihood, grid_deg, thresholds.peak)
+    noises = noises_among([cluster for cluster in found if cluster.support_s >= thresholds.support_s])
+    speakers = drop_strays([cluster for cluster in found if cluster not in noises], thresholds)
+    if count is None:
+        return speakers
+    clusters = list(dict.fromkeys([*speakers, *noises, *found]))
+    if len(clusters) < count:
+        weaker = find_clusters(likelihood, grid_deg, 0.0)
+        weaker += [Cluster(float(grid_deg[index]), 0.0) for index in np.argsort(-likelihood.sum(axis=0))]
+        for gap_deg in (MERGE_BELOW_DEG, NEIGHBOURHOOD_DEG):
+            for candidate in weaker:
+                taken = [cluster.azimuth_deg for cluster in clusters]
+                if len(clusters) < count and (angular_distance(candidate.azimuth_deg, taken) >= gap_deg).all():
+                    clusters.append(candidate)
+    return clusters[:count]
+
+
+def find_clusters(likelihood: np.ndarray, grid_deg: np.ndarray, peak_threshold: float) -> list[Cluster]:
+    """All clusters of the peaks above the threshold, strongest first."""
+    is_peak = find_peaks(likelihood, peak_threshold, circular=len(grid_deg) == 360)
+    heights = np.where(is_peak, likelihood, 0)
+    used = np.flatnonzero(is_peak.any(axis=0))
+    groups = [used[group] for group in cluster_angles(grid_deg[used], is_peak.sum(axis=0)[used])]
+    clusters = [_summarise(heights[:, group], grid_deg[group]) for group in groups]
+    return sorted(clusters, key=lambda cluster: -cluster.support_s)
+
+
+def drop_strays(clusters: list[Cluster], thresholds: Thresholds) -> list[Cluster]:
+    """Keep the clusters with enough support, both in seconds and as a share of the strongest."""
+    strongest = max((cluster.support_s for cluster in clusters), default=0.0)
+    needed = max(thresholds.support_s, thresholds.share * strongest)
+    return [cluster for cluster in clusters if cluster.support_s >= needed]
+
+
+def _summarise(heights: np.ndarray, angles_deg: np.ndarray) -> Cluster:
+    per_angle = heights.sum(axis=0, dtype=float)
+    mode_deg = angles_deg[per_angle.argmax()]
+    offsets_deg = (angles_deg - mode_deg + 180) % 360 - 180
+    total = np.cumsum(np.append(0, heights.sum(axis=1)))
+    window = min(round(SUPPORT_WINDOW_S * FRAME_RATE), len(heights))
+    return Cluster(
+        azimuth_deg=float(mode_deg + np.average(offsets_deg, weights=per_angle)),
+        support_s=float((total[window:] - total[:-window]).max() / FRAME_RATE),
+    )

@@ -1,0 +1,1 @@
+"""Speakers over time."""

@@ -1,1 +1,0 @@
-"""Turn a trained model into a bundle. This package imports TensorFlow."""

@@ -1,0 +1,1 @@
+"""Signals, directions, results and errors: what every other package builds on."""

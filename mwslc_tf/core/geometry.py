@@ -1,0 +1,150 @@
+"""Microphone positions, directions and steering vectors.
+
+Positions are in metres. Azimuth is in degrees, counter-clockwise from +x; elevation is in degrees above the xy plane.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.stft import FREQUENCIES
+
+SPEED_OF_SOUND = 343.0
+MAX_MICROPHONES = 32
+MIN_SPACING_M = 0.001
+MAX_APERTURE_M = 2.0
+LINE_THINNESS = 0.05  # a layout narrower than this share of its length counts as a line
+_WIDEST_LIKELY_CM = 45
+
+
+def angular_distance(first_deg: ArrayLike, second_deg: ArrayLike) -> np.ndarray:
+    """The wrapped distance between azimuths, from 0 to 180 degrees."""
+    return np.abs((np.subtract(first_deg, second_deg) + 180.0) % 360.0 - 180.0)
+
+
+def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> np.ndarray:
+    """Vectors (..., 3) that point from the array towards the given directions."""
+    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
+    return np.stack([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class MicrophoneArray:
+    """Checked positions (microphones, 3), and the file channel of each microphone where they are not 0, 1, ..."""
+
+    positions: np.ndarray
+    channels: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        shape = self.positions.shape
+        if len(shape) != 2 or shape[1] != 3:
+            raise InputError(f"the microphone positions have shape {shape}; give one [x, y, z] per microphone")
+        if not 2 <= len(self) <= MAX_MICROPHONES:
+            raise InputError(f"the array has {len(self)} microphone(s); give 2 to {MAX_MICROPHONES}")
+        if not np.isfinite(self.positions).all():
+            raise InputError("a microphone position is missing or not finite; give [x, y, z] in metres")
+        if self.aperture_m > MAX_APERTURE_M:
+            unit, divisor = ("centimetres", 100) if self.aperture_m < _WIDEST_LIKELY_CM else ("millimetres", 1000)
+            raise InputError(
+                f"the array is {self.aperture_m:g} m wide, above the limit of {MAX_APERTURE_M:g} m; give lengths in "
+                f"metres, not centimetres or millimetres (if these are {unit}, divide them by {divisor})"
+            )
+        close = np.argwhere(np.triu(self.distances < MIN_SPACING_M, 1))
+        if len(close):
+            first, second = close[0] + 1
+            raise InputError(
+                f"microphones {first} and {second} are less than 1 mm apart; "
+                "look for a repeated row or a lost minus sign, and give each its own position in metres"
+            )
+        if np.ptp(self.positions[:, :2], axis=0).max() < MIN_SPACING_M:
+            raise InputError("a vertical line of microphones cannot tell azimuth; lay it along x in the array's frame")
+        if self.channels is not None and not (
+            all(type(channel) is int and channel >= 0 for channel in self.channels)
+            and len(set(self.channels)) == len(self.channels) == len(self)
+        ):
+            raise InputError(
+                f"the channels {list(self.channels)} do not fit {len(self)} microphones; "
+                "give each microphone its own zero-based channel number"
+            )
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def needed_channels(self) -> int:
+        """The fewest channels that a recording from this array has."""
+        return len(self) if self.channels is None else max(self.channels) + 1
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """Metres between every two microphones, (microphones, microphones)."""
+        return np.linalg.norm(self.positions[:, None] - self.positions, axis=-1)
+
+    @property
+    def aperture_m(self) -> float:
+        """The largest distance between two microphones."""
+        return float(self.distances.max())
+
+    @cached_property
+    def centred(self) -> np.ndarray:
+        """The positions relative to their mean, from where directions are measured."""
+        return self.positions - self.positions.mean(axis=0)
+
+    @cached_property
+    def is_line(self) -> bool:
+        """Whether the microphones lie on a line, which hears only the angle to its axis."""
+        extents = np.linalg.svd(self.centred, compute_uv=False)
+        return bool(extents[1] < LINE_THINNESS * extents[0])
+
+    @cached_property
+    def mirror_axis_deg(self) -> float | None:
+        """For an array that is a line seen from above, that line's azimuth in (-90, 90]; otherwise None.
+
+        Such an array cannot tell front from back, and reports the 180 degrees counter-clockwise from this axis.
+        """
+        _, extents, axes = np.linalg.svd(self.centred[:, :2])
+        if extents[1] >= LINE_THINNESS * extents[0]:
+            return None
+        axis_deg = round(float(np.degrees(np.arctan2(axes[0, 1], axes[0, 0]))), 6)
+        return 90.0 - (90.0 - axis_deg) % 180.0
+
+    def has_layout_of(self, other: "MicrophoneArray") -> bool:
+        """Whether each microphone stands within 1 mm of its counterpart, measured from the arrays' centres."""
+        return len(self) == len(other) and bool(np.abs(self.centred - other.centred).max() <= MIN_SPACING_M)
+
+    def azimuth_grid(self) -> np.ndarray:
+        """The azimuths that the array can tell apart, rising in steps of one degree (not wrapped into [0, 360))."""
+        return np.arange(360.0) if self.mirror_axis_deg is None else self.mirror_axis_deg + np.arange(181.0)
+
+    def apparent_direction(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> np.ndarray:
+        """The (azimuth, elevation), as (2, ...), that this array reports for a source in the given true direction."""
+        azimuth, elevation = np.broadcast_arrays(np.asarray(azimuth_deg, float), np.asarray(elevation_deg, float))
+        axis = self.mirror_axis_deg
+        if axis is not None and self.is_line:
+            cosine = unit_vectors(azimuth, elevation) @ unit_vectors(axis)
+            azimuth, elevation = axis + np.degrees(np.arccos(np.clip(cosine, -1, 1))), np.zeros_like(elevation)
+        elif axis is not None:
+            azimuth = axis + angular_distance(azimuth, axis)
+        return np.stack([azimuth % 360.0, elevation])
+
+    def steering_vectors(self, towards: np.ndarray, frequencies: np.ndarray = FREQUENCIES) -> np.ndarray:
+        """Anechoic far-field responses (bins, microphones, directions), 1 at the first microphone.
+
+        `towards` is (directions, 3), as from `unit_vectors`; `frequencies` is in Hz.
+        """
+        lead_seconds = (self.positions - self.positions[0]) @ towards.T / SPEED_OF_SOUND
+        phase = (2 * np.pi * frequencies[:, None, None] * lead_seconds).astype(np.float32)
+        return np.cos(phase) + 1j * np.sin(phase)
+
+
+def linear_positions(count: int, spacing_m: float) -> np.ndarray:
+    """A line along x, centred on the origin, with the first microphone at the lowest x."""
+    return np.outer((np.arange(count) - (count - 1) / 2) * spacing_m, [1.0, 0.0, 0.0])
+
+
+def circular_positions(count: int, radius_m: float) -> np.ndarray:
+    """A circle in the xy plane, counter-clockwise from a first microphone on +x."""
+    return radius_m * unit_vectors(np.arange(count) * 360.0 / count)

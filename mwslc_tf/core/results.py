@@ -1,0 +1,52 @@
+"""What `Separator` and `Stream` return."""
+
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+
+RESULT_FILE = "result.json"  # marks a folder of results
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """Where and when someone speaks."""
+
+    azimuth_deg: float  # counter-clockwise from +x, in [0, 360)
+    segments: list[tuple[float, float]]  # (start, end) in seconds
+    _: KW_ONLY
+    segment_azimuths_deg: list[float] = field(default_factory=list)  # one per segment, for a speaker who moves
+    elevation_deg: float | None = None  # above the xy plane; a flat array gives its size, and a line None
+
+
+@dataclass(frozen=True, eq=False)
+class Speaker(Location):
+    """A location with its track: float32 (samples,), aligned with the first microphone and at its level."""
+
+    audio: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """A recording's speakers, by rising azimuth. Their tracks have the recording's rate and length."""
+
+    speakers: list[Speaker]
+    sample_rate: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamSpeaker:
+    """A speaker during one block of a stream. Their audio is float32 (samples,), and zero while they are silent."""
+
+    id: int  # from 1, in the order of appearance
+    azimuth_deg: float
+    active: bool
+    audio: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class StreamBlock:
+    """The input's samples from `start` on, with every speaker found so far."""
+
+    start: int
+    samples: int
+    speakers: list[StreamSpeaker]

@@ -1,0 +1,66 @@
+"""How the steered network learns of an array: tables that turn a bin into its match with each direction.
+
+The outer product u u^H of a channel-normalised bin u is packed into microphones^2 real numbers, as its real part
+plus its imaginary part. One is symmetric and the other antisymmetric, so the dot product of two packed matrices
+is |a^H u|^2, and a match is one real matrix product.
+"""
+
+import numpy as np
+
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray, unit_vectors
+from mwslc_tf.core.stft import FREQUENCIES
+
+AZIMUTH_STEP_DEG = 4
+AZIMUTHS = 360 // AZIMUTH_STEP_DEG
+RING_ELEVATIONS_DEG = np.array([0.0, 32.0, 52.0])
+RINGS = len(RING_ELEVATIONS_DEG)
+GEOMETRY_FEATURES = 4
+NETWORK_BINS = len(FREQUENCIES) - 1  # the network drops the DC bin
+BIN_PAIRS = NETWORK_BINS // 2
+
+# A line cannot see elevation. Its rings scale the delays instead, which lets the network look past the line's ends.
+_LINE_DELAY_SCALES = np.array([1.0, 0.95, 1.05])
+
+
+def network_azimuths(array: MicrophoneArray) -> np.ndarray:
+    """The network's full circle of azimuths in degrees, from where the array's own grid starts."""
+    return array.azimuth_grid()[0] + AZIMUTH_STEP_DEG * np.arange(AZIMUTHS)
+
+
+def grid_vectors(array: MicrophoneArray) -> np.ndarray:
+    """The vectors (AZIMUTHS * RINGS, 3) along which the network listens, with the rings of an azimuth together."""
+    azimuths = network_azimuths(array)
+    if array.is_line:
+        return (unit_vectors(azimuths)[:, None] * _LINE_DELAY_SCALES[:, None]).reshape(-1, 3)
+    return unit_vectors(azimuths[:, None], RING_ELEVATIONS_DEG).reshape(-1, 3)
+
+
+def array_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
+    """`grid_steering` (BIN_PAIRS, microphones^2, AZIMUTHS * RINGS) and `geometry` (AZIMUTHS, GEOMETRY_FEATURES)."""
+    pair_frequencies = FREQUENCIES[1:].reshape(BIN_PAIRS, 2).mean(axis=1)
+    return {
+        "grid_steering": _match_table(array.steering_vectors(grid_vectors(array), pair_frequencies)),
+        "geometry": geometry_features(array),
+    }
+
+
+def speaker_steering(array: MicrophoneArray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+    """The table (NETWORK_BINS, microphones^2, speakers) for the directions at which masks are wanted."""
+    return _match_table(array.steering_vectors(unit_vectors(azimuth_deg, elevation_deg), FREQUENCIES[1:]))
+
+
+def _match_table(vectors: np.ndarray) -> np.ndarray:
+    """Pack (bins, microphones, directions) so that a perfect match is 1 and an unrelated bin averages 0."""
+    bins, microphones, directions = vectors.shape
+    real, imag = vectors.real / (microphones - 1), vectors.imag / (microphones - 1)
+    table = vectors.real[:, :, None] * (real - imag)[:, None] + vectors.imag[:, :, None] * (real + imag)[:, None]
+    table = table.reshape(bins, microphones**2, directions)
+    table[:, :: microphones + 1] = 0
+    return table
+
+
+def geometry_features(array: MicrophoneArray) -> np.ndarray:
+    """Per azimuth: how fast the delays turn with it, then the array's size, its count and whether it is a line."""
+    turning_ms = (array.centred @ unit_vectors(network_azimuths(array) + 90).T).std(axis=0) / SPEED_OF_SOUND * 1e3
+    columns = (np.log(turning_ms / 0.1 + 0.03), np.log(array.aperture_m / 0.12), 4 / len(array) - 1, array.is_line)
+    return np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)

@@ -1,0 +1,55 @@
+"""Versioned JSON documents, and writes that either complete or leave nothing."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mwslc_tf.core.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which replaces `path` if the block succeeds."""
+    temporary = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read_json(path: Path) -> Any:
+    """Parse a JSON file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}); mend the file or restore it") from error
+
+
+def write_document(path: Path, kind: str, version: int, content: Mapping[str, Any]) -> None:
+    """Write `content` as JSON, marked with its format's name and version."""
+    document = {"format": f"mwslc-{kind}", "version": version, **content}
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(document, indent=1, ensure_ascii=True, allow_nan=False) + "\n")
+
+
+def read_document(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
+    """Read what `write_document` wrote, and refuse other kinds of file and newer versions."""
+    document = read_json(path)
+    if not isinstance(document, dict) or document.get("format") != f"mwslc-{kind}":
+        raise InputError(f"{path} is not an mwslc {kind} file; check the path")
+    check_version(document.get("version"), newest_version, path)
+    return document
+
+
+def check_version(version: object, newest: int, path: Path) -> None:
+    """Refuse a format version that this release cannot read."""
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} has the format version {version!r}; use a whole number from 1 to {newest}")
+    if version > newest:
+        raise InputError(f"{path} has format version {version}, and this release reads {newest}; upgrade mwslc-tf")

@@ -1,0 +1,158 @@
+"""The graph in a bundle: one block of frames for one array, with fixed shapes and named state (docs/bundle.md)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mwslc_tf.core import steering
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.stft import BINS, FREQUENCIES
+from mwslc_tf.exporting.keras_graph import KerasGraph
+from mwslc_tf.exporting.lowering import LOWERED, by_microphone, reshape
+from mwslc_tf.networks.temporal_layers import StatefulLayer
+from mwslc_tf.runtime import coding, steered
+from mwslc_tf.runtime.bundles.manifest import Shapes
+from mwslc_tf.runtime.model import TrainedModel
+
+Tensors = dict[str, tf.Tensor]
+
+_RADIANS_PER_M = (2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).astype(np.float32)
+
+
+class BlockGraph(tf.Module):
+    """`step` takes the tensors of `specs` by keyword, and returns a dictionary."""
+
+    def __init__(self, model: TrainedModel, graph: KerasGraph, array: MicrophoneArray, frames: int, slots: int) -> None:
+        super().__init__()
+        shapes: Shapes = {"spectrum": (frames, BINS, len(array), 2)}
+        if model.has_masks:
+            shapes["directions"] = (slots, 3)
+        if model.network == "steered":
+            shapes["grid_steering"] = steering.array_inputs(array)["grid_steering"].shape
+        for number, name in enumerate(graph.stateful_layers):
+            layer = graph.layers[name]
+            *leading, channels = layer.state_shape(layer.input.shape)[1:]
+            # The open sizes are the number of speakers, and that of microphone pairs in the channels.
+            shapes[f"state_{number}"] = (*(size or slots for size in leading), channels or len(array) ** 2)
+        self.specs = [tf.TensorSpec(shape, name=name) for name, shape in shapes.items()]
+        self.step = tf.function(
+            lambda *tensors: _Block(model, graph, array, dict(zip(shapes, tensors, strict=True))).outputs(),
+            input_signature=self.specs,
+            autograph=False,
+        )
+
+
+class _Block:
+    """One trace through the layers."""
+
+    def __init__(self, model: TrainedModel, graph: KerasGraph, array: MicrophoneArray, inputs: Tensors) -> None:
+        self._model, self._graph, self._array, self._inputs = model, graph, array, inputs
+        self._next_states: Tensors = {}
+        if model.has_masks:
+            self._azimuth_deg, self._elevation_deg, used = tf.unstack(inputs["directions"], axis=1)
+            self._used = reshape(used, [-1, 1, 1, 1])
+
+    def outputs(self) -> Tensors:
+        """The bundle's outputs."""
+        results = self._run_layers()
+        if self._model.grid_deg is None:
+            to_grid = steered.interpolation_matrix(self._array)
+            gated = tf.squeeze(tf.sqrt(results["coding"]) * results["presence"], -1)
+            likelihood = tf.exp(_interpolate(tf.math.log(gated + 1e-9), to_grid))
+        else:
+            to_grid = coding.interpolation_matrix(self._array, self._model.grid_deg)
+            likelihood = _interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)
+        if "rise" in results and not self._array.is_line:
+            rise = tf.clip_by_value(_interpolate(tf.squeeze(results["rise"], -1), to_grid), 0, 1)
+        else:
+            rise = tf.minimum(likelihood, 0.0)  # zeros, from an operation that no converter turns into a constant
+        outputs = {"likelihood": likelihood, "rise": rise, **self._next_states}
+        if self._model.has_masks:
+            masks = results["masks"] if "masks" in results else self._sample(results["coding"])
+            outputs["masks"] = masks * self._used
+        return outputs
+
+    def _run_layers(self) -> Tensors:
+        nodes = {node["name"]: node for node in self._graph.description["nodes"]}
+        tensors = {
+            "spectrum:0": tf.expand_dims(self._inputs["spectrum"], 0),
+            "geometry:0": tf.constant(steering.geometry_features(self._array)[None]),
+        }
+        for name, node in nodes.items():
+            layer, arguments = self._graph.layers[name], [tensors[x] for x in node["inputs"] if x in tensors]
+            if "speaker_steering:0" in node["inputs"]:
+                outer_product = nodes[node["inputs"][0].removesuffix(":0")]
+                results = self._match_slots(tensors[outer_product["inputs"][0]])
+            elif isinstance(layer, StatefulLayer):
+                results = self._step(self._function_of(node), layer, arguments[0])
+            else:
+                results = self._function_of(node)(layer, *arguments)
+            tensors.update({f"{name}:{i}": tensor for i, tensor in enumerate(keras.tree.flatten(results))})
+        return {
+            name: reshape(tensors[source], tensors[source].shape[1:])
+            for name, source in self._graph.description["outputs"].items()
+        }
+
+    def _step(self, function: Callable[..., Any], layer: StatefulLayer, x: tf.Tensor) -> tf.Tensor:
+        name = f"state_{len(self._next_states)}"
+        shape = self._inputs[name].shape
+        y, state = function(layer, x, reshape(self._inputs[name], [1, *shape]))
+        state, is_per_slot = reshape(state, shape), len(shape) == 4
+        self._next_states[f"next_{name}"] = state * self._used if is_per_slot else state  # a free slot forgets
+        return y
+
+    def _function_of(self, node: Mapping[str, Any]) -> Callable[..., Any]:
+        if "grid_steering:0" in node["inputs"]:
+            return self._match_grid
+        if node["type"] == "SpeakerFeatures":
+            return lambda layer, *inputs: layer.call(list(inputs), used=tf.squeeze(self._used, 1))
+        if node["type"] == "MeanOver" and node["config"]["axis"] == 1:
+            return self._mean_over_used_slots
+        return LOWERED.get(node["type"], lambda layer, *inputs: layer.call(list(inputs) if inputs[1:] else inputs[0]))
+
+    def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:
+        _, frames, bins, entries = products.shape
+        matches = _swap_first_axes(reshape(products, [frames, bins, entries])) @ self._inputs["grid_steering"]
+        return reshape(_swap_first_axes(matches), [1, frames, bins, -1])
+
+    def _match_slots(self, vectors: tf.Tensor) -> tf.Tensor:
+        """The match (1, frames, bins, slots) with `steering.speaker_steering`, as (|a^H u|^2 - |u|^2) / (M - 1)."""
+        azimuth, elevation = (angle * (np.pi / 180) for angle in (self._azimuth_deg, self._elevation_deg))
+        towards = [tf.cos(azimuth) * tf.cos(elevation), tf.sin(azimuth) * tf.cos(elevation), tf.sin(elevation)]
+        positions, (_, frames, bins, microphones, _) = self._array.centred.astype(np.float32), vectors.shape
+        lead_m = tf.reduce_sum(tf.expand_dims(tf.stack(towards, axis=-1), 1) * positions, axis=-1)
+        phase = reshape(lead_m, [-1, microphones, 1, 1]) * _RADIANS_PER_M
+        cosine, sine = tf.cos(phase), tf.sin(phase)
+        real, imag = (reshape(part, [1, microphones, frames, bins]) for part in by_microphone(vectors))
+        beam = (tf.reduce_sum(part, axis=1) for part in (cosine * real + sine * imag, cosine * imag - sine * real))
+        excess = sum(map(tf.square, beam)) - tf.reduce_sum(tf.square(real) + tf.square(imag), axis=1)
+        return tf.expand_dims(tf.transpose(excess / (microphones - 1), [1, 2, 0]), 0)
+
+    def _mean_over_used_slots(self, _: Any, x: tf.Tensor) -> tf.Tensor:
+        shares = self._used / tf.maximum(tf.reduce_sum(self._used), 1.0)
+        return reshape(reshape(shares, [1, -1]) @ reshape(x, [x.shape[1], -1]), [1, 1, *x.shape[2:]])
+
+    def _sample(self, full_coding: tf.Tensor) -> tf.Tensor:
+        """The coding (frames, bins, directions) at each slot's nearest direction, as both of its masks."""
+        grid_deg = np.asarray(self._model.grid_deg, np.float32)
+        turns = (self._azimuth_deg[:, None] - grid_deg) / 360
+        nearest = tf.argmin(tf.abs(turns - tf.floor(turns + 0.5)), axis=1, output_type=tf.int32)
+        masks = tf.transpose(tf.gather(full_coding, nearest, axis=2), [2, 0, 1])
+        return tf.stack([masks, masks], axis=-1)
+
+
+def _swap_first_axes(x: tf.Tensor) -> tf.Tensor:
+    first, second, third = x.shape
+    return reshape(x, [second, first, third]) if 1 in (first, second) else tf.transpose(x, [1, 0, 2])
+
+
+def _interpolate(values: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
+    """(frames, n) times a sparse matrix (n, directions), by its few entries per column, which stay in float."""
+    if matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix))):
+        return values
+    rows = np.argsort(-np.abs(matrix), axis=0)[: np.count_nonzero(matrix, axis=0).max()]
+    gathered = tf.gather(values, rows.astype(np.int32), axis=1)
+    return tf.reduce_sum(gathered * np.take_along_axis(matrix, rows, axis=0), axis=1)

@@ -1,0 +1,101 @@
+"""Export a model as a bundle that runs without TensorFlow."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mwslc_tf.core.errors import InputError, check_choice
+from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
+from mwslc_tf.pipeline.offline import MAX_SPEAKERS
+from mwslc_tf.pipeline.whole_recording import Recording
+from mwslc_tf.runtime.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, VECTORS_FOLDER
+from mwslc_tf.runtime.bundles.sessions import require
+from mwslc_tf.runtime.model import MODEL_FILE, load_model
+
+MAX_FRAMES = 64
+_QUANTISATIONS = {"tflite": ("float16", "int8"), "onnx": ("int8",)}
+_MODULES = {"tflite": ("ai_edge_litert",), "onnx": ("onnx", "onnxruntime", "tf2onnx")}
+_LONGEST_CHECK_FRAMES = 250
+_BUNDLE_ENTRIES = {BUNDLE_FILE, VECTORS_FOLDER, *(name for names in GRAPH_FILES.values() for name in names)}
+
+
+def export_model(
+    model: Any,
+    array: ArraySpec,
+    format: str,
+    output: str | os.PathLike[str],
+    *,
+    quantize: str | None = None,
+    frames: int = 1,
+    slots: int = 4,
+    check_audio: tuple[ArrayLike, int] | None = None,
+    overwrite: bool = False,
+) -> dict[str, float]:
+    """Write a bundle to the folder `output`, and return each output's largest difference from Keras.
+
+    `model` is "steered", "mc-cruse", a training run, or a Keras model from `mwslc_tf.networks`. `format` is
+    "savedmodel", "tflite", "onnx" or "numpy"; `quantize` is "float16" (TFLite) or "int8" (TFLite, ONNX). A block has
+    `frames` frames of 16 ms and masks for `slots` directions. The check uses built-in speech, or the start of
+    `check_audio`, (audio, sample rate) from this array. If it fails, `ExportError` is raised and nothing is written.
+    """
+    check_choice("format", format, GRAPH_FILES)
+    if quantize is not None and quantize not in _QUANTISATIONS.get(format, ()):
+        raise InputError(f"{format} has no {quantize} form; tflite has float16 and int8, and onnx has int8")
+    for name, value, most in (("frames", frames, MAX_FRAMES), ("slots", slots, MAX_SPEAKERS)):
+        if type(value) is not int or not 1 <= value <= most:
+            raise InputError(f"a bundle cannot have {value!r} {name}; give 1 to {most}")
+    microphones, output = parse_array(array), Path(output)
+    _check_output(output, overwrite)
+    trained = None
+    if isinstance(model, str | os.PathLike):
+        if (Path(model) / BUNDLE_FILE).exists() and not (Path(model) / MODEL_FILE).exists():
+            raise InputError(f"{model} is already converted; export the model or run that it came from")
+        trained = load_model(model)
+        trained.estimator(microphones)  # refuses another array
+    spectrum = None
+    if check_audio is not None:
+        recording = Recording.from_audio(*check_audio, microphones)
+        spectrum = recording.spectrum[:_LONGEST_CHECK_FRAMES]
+        if len(spectrum) < 2 * frames or not spectrum.any():
+            raise InputError(
+                "the audio for the check is silent or shorter than two blocks; give some seconds of speech"
+            )
+    for module in ("tensorflow", *_MODULES.get(format, ())):
+        require(module, "export", "exporting")
+    from mwslc_tf.exporting.conversion import write_bundle  # TensorFlow takes seconds, so the checks come first
+    from mwslc_tf.exporting.keras_graph import from_keras
+
+    trained = trained or from_keras(model, microphones)
+    with _staged(output) as folder:
+        manifest = write_bundle(folder, trained, microphones, format, quantize or "float32", frames, slots, spectrum)
+    return dict(manifest.check["largest_difference"])
+
+
+def _check_output(output: Path, overwrite: bool) -> None:
+    if (output / BUNDLE_FILE).is_file():
+        if not overwrite:
+            raise InputError(f"{output} already holds a bundle; choose another folder, or ask to overwrite it")
+    elif output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise InputError(f"{output} exists and is not a bundle; choose another folder")
+
+
+@contextmanager
+def _staged(output: Path) -> Iterator[Path]:
+    """Yield a hidden folder whose content replaces the bundle in `output` on success. Other files there stay."""
+    existing = next(folder for folder in (output.absolute(), *output.absolute().parents) if folder.exists())
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=existing) as temporary:
+        new, old = Path(temporary, "new"), Path(temporary, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new
+        output.mkdir(parents=True, exist_ok=True)
+        for name in _BUNDLE_ENTRIES & {path.name for path in output.iterdir()}:
+            shutil.move(output / name, old)
+        for path in sorted(new.iterdir(), key=lambda path: path.name == BUNDLE_FILE):
+            shutil.move(path, output)

@@ -1,0 +1,80 @@
+"""Write a block graph in each runtime's format."""
+
+import logging
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+from mwslc_tf.exporting.block_graph import BlockGraph
+from mwslc_tf.runtime.bundles.sessions import SIGNATURE, require
+
+_OPSET = 17
+_SMALLEST_QUANTISED = 1024  # weights; TFLite's own rule, which leaves the first and last layers in float
+
+
+def write_saved_model(graph: BlockGraph, path: Path, precision: str = "float32") -> None:
+    """A SavedModel with one signature."""
+    tf.saved_model.save(graph, str(path), signatures={SIGNATURE: graph.step})
+
+
+def write_tflite(graph: BlockGraph, path: Path, precision: str) -> None:
+    """A flatbuffer of built-in operations. Its int8 form has int8 weights, and quantises activations as it runs."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_saved_model(graph, Path(folder))
+        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
+        converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS]
+        if precision == "int8":
+            converter.optimizations = [tf.lite.Optimize.DEFAULT]
+        flatbuffer = converter.convert()
+    path.write_bytes(_with_half_weights(flatbuffer) if precision == "float16" else flatbuffer)
+
+
+def _with_half_weights(flatbuffer: bytes) -> bytes:
+    """Store the large constants as float16. The converter would round the small ones too, and 1e-20 to zero."""
+    tools, schema = (
+        require(f"ai_edge_litert.{module}", "export", "a TFLite export")
+        for module in ("tools.flatbuffer_utils", "schema_py_generated")
+    )
+    model = tools.read_model_from_bytearray(bytearray(flatbuffer))
+    graph, code = model.subgraphs[0], schema.BuiltinOperator.DEQUANTIZE
+    model.operatorCodes.append(schema.OperatorCodeT(deprecatedBuiltinCode=code, builtinCode=code, version=3))
+    halves = {}
+    for number, tensor in enumerate(list(graph.tensors)):
+        data = model.buffers[tensor.buffer].data
+        if tensor.type != schema.TensorType.FLOAT32 or data is None or len(data) < 4 * _SMALLEST_QUANTISED:
+            continue
+        halves[tensor.buffer] = np.frombuffer(data, "<f4").astype("<f2").view(np.uint8)
+        graph.tensors.append(schema.TensorT(tensor.shape, schema.TensorType.FLOAT16, tensor.buffer))
+        graph.operators.insert(0, schema.OperatorT(len(model.operatorCodes) - 1, [len(graph.tensors) - 1], [number]))
+        tensor.buffer = 0  # the empty buffer
+    for number, data in halves.items():
+        model.buffers[number].data = data
+    return bytes(tools.convert_object_to_bytearray(model))
+
+
+def write_onnx(graph: BlockGraph, path: Path, precision: str) -> None:
+    """An ONNX model that passes the checker, with int8 as in `write_tflite`."""
+    tf2onnx, onnx = (require(module, "export", "an ONNX export") for module in ("tf2onnx", "onnx"))
+    model, _ = tf2onnx.convert.from_function(graph.step, graph.specs, opset=_OPSET)
+    onnx.save(model, path)
+    if precision == "int8":
+        quantization = require("onnxruntime.quantization", "export", "an int8 export")
+        small = {tensor.name for tensor in model.graph.initializer if np.prod(tensor.dims) < _SMALLEST_QUANTISED}
+        kept = [node.name for node in model.graph.node if node.op_type in ("MatMul", "Gemm") and node.input[1] in small]
+        quiet = logging.NullHandler()  # or its advice would install a handler on the caller's root logger
+        logging.root.addHandler(quiet)
+        quantization.quantize_dynamic(
+            path,
+            path,
+            op_types_to_quantize=["MatMul"],
+            nodes_to_exclude=kept + [f"{name}_MatMul" for name in kept],  # what the quantiser splits a Gemm into
+            per_channel=True,
+            reduce_range=True,  # eight full bits can overflow on x86 processors without VNNI
+        )
+        logging.root.removeHandler(quiet)
+    onnx.checker.check_model(path, full_check=True)
+
+
+WRITERS = {"savedmodel": write_saved_model, "tflite": write_tflite, "onnx": write_onnx}

@@ -1,0 +1,87 @@
+"""Compare a fresh bundle with Keras, and leave test vectors in it."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mwslc_tf.backend.estimator import Estimator
+from mwslc_tf.core.errors import ExportError
+from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
+from mwslc_tf.core.resources import DEMO_FOLDER
+from mwslc_tf.core.stft import HOP, istft, stft
+from mwslc_tf.inputs.audio import read_audio
+from mwslc_tf.runtime.bundles.estimator import BundleEstimator
+from mwslc_tf.runtime.bundles.manifest import VECTORS_FOLDER, Manifest
+
+VECTOR_BLOCKS = 3
+# The largest and the mean difference that pass. Outputs lie between 0 and 1.
+TOLERANCES = {"float32": (1e-4, 1e-4), "float16": (0.02, 1e-3), "int8": (0.5, 0.02)}
+_DEMO_MIXTURE = DEMO_FOLDER / "mixture.flac"
+_SILENT_FRAMES, _LEAST_FRAMES = 3, 96
+
+
+def check_directions(array: MicrophoneArray) -> np.ndarray:
+    """Three (azimuth, elevation) in degrees that the array can tell apart."""
+    grid_deg = array.azimuth_grid()
+    return np.stack(
+        [grid_deg[[len(grid_deg) // 5, len(grid_deg) // 2, -25]] + 0.3, [0, 0, 0 if array.is_line else 20]], -1
+    )
+
+
+def check_audio(array: MicrophoneArray, frames: int) -> np.ndarray:
+    """Speech from `check_directions` over faint noise, (samples, microphones), for at least three blocks."""
+    samples = HOP * max(_LEAST_FRAMES, VECTOR_BLOCKS * frames)
+    speech = read_audio(_DEMO_MIXTURE)[0][:, 0]
+    voices = np.stack([np.resize(speech[16000 * second :], samples) for second in (1, 2, 3)], axis=-1)
+    steering = array.steering_vectors(unit_vectors(*check_directions(array).T))
+    audio = istft(np.einsum("kms,tks->tkm", steering, stft(voices)), samples)
+    audio += np.random.default_rng(0).normal(0, 0.01 * audio.std(), audio.shape)
+    return (audio / np.abs(audio).max()).astype(np.float32)
+
+
+def checked(manifest: Manifest, bundle: BundleEstimator, keras: Estimator, spectrum: np.ndarray) -> Manifest:
+    """The manifest with the check's result, or an `ExportError`.
+
+    Keras takes the whole spectrum at once and the bundle takes it in blocks, after some digital silence.
+    """
+    spectrum = np.pad(spectrum, ((_SILENT_FRAMES, 0), (0, 0), (0, 0)))
+    directions = check_directions(manifest.array)[: manifest.slots]
+    ours, theirs = (_outputs(estimator, spectrum, directions) for estimator in (bundle, keras))
+    largest, mean = TOLERANCES[manifest.precision]
+    report: dict[str, Any] = {"frames": len(spectrum), "largest_difference": {}}
+    for name, expected in theirs.items():
+        difference = np.abs(ours[name] - expected)
+        if not (difference.max() <= largest and difference.mean() <= mean):
+            advice = "report this as a bug" if manifest.precision == "float32" else "export it with less quantisation"
+            raise ExportError(
+                f"the exported {name} differs from Keras by up to {difference.max():.2g} and {difference.mean():.2g} "
+                f"on average, where {largest:g} and {mean:g} pass; {advice}"
+            )
+        report["largest_difference"][name] = float(difference.max())
+    return replace(manifest, check=report)
+
+
+def write_vectors(folder: Path, manifest: Manifest, bundle: BundleEstimator) -> None:
+    """The first blocks of `check_audio` and what the bundle's own runtime makes of them, as raw float32."""
+    frames = VECTOR_BLOCKS * manifest.frames
+    audio = check_audio(manifest.array, manifest.frames)[: frames * HOP]
+    inputs, outputs = zip(
+        *bundle.blocks(stft(audio)[:frames], check_directions(manifest.array)[: manifest.slots]), strict=True
+    )
+    vectors = {"audio": audio}
+    for blocks in (inputs, outputs):
+        vectors |= {name: np.stack([block[name] for block in blocks]) for name in blocks[0] if "state_" not in name}
+    (folder / VECTORS_FOLDER).mkdir()
+    for name, values in vectors.items():
+        values.astype("<f4").tofile(folder / VECTORS_FOLDER / f"{name}.f32")
+
+
+def _outputs(estimator: Estimator, spectrum: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
+    likelihoods = estimator.likelihoods(spectrum)
+    outputs = {"likelihood": likelihoods.likelihood, "rise": 1 - np.cos(np.radians(likelihoods.elevation_deg))}
+    if len(directions):
+        masks = estimator.masks(spectrum, directions[:, 0], directions[:, 1])
+        outputs["masks"] = np.stack([masks.ratio, masks.direct])
+    return outputs

@@ -1,0 +1,112 @@
+"""The ways to describe an array: a short text, a device's name, a file, or positions."""
+
+import difflib
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MAX_MICROPHONES, MicrophoneArray, circular_positions, linear_positions
+from mwslc_tf.core.storage import check_version
+from mwslc_tf.inputs.array_files import read_array_file
+from mwslc_tf.inputs.devices import DEVICES, find_device
+
+ArraySpec: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | MicrophoneArray | ArrayLike
+
+ARRAY_FILE_VERSION = 1
+_SHAPES = {"linear": (linear_positions, "SPACING"), "circular": (circular_positions, "RADIUS")}
+
+
+def parse_array(spec: ArraySpec) -> MicrophoneArray:
+    """Read `linear:4:0.05`, `circular:6:0.0463`, a device's name, a file, the JSON form or positions (n, 3)."""
+    if isinstance(spec, MicrophoneArray):
+        return spec
+    if isinstance(spec, str) and spec.partition(":")[0].strip().lower() in _SHAPES:
+        return _from_shape(spec)
+    if isinstance(spec, str) and not Path(spec).is_file() and (device := find_device(spec)):
+        return device.array()
+    if isinstance(spec, str | os.PathLike):
+        return _from_file(Path(spec))
+    if isinstance(spec, Mapping):
+        return _from_mapping(spec)
+    return MicrophoneArray(_as_positions(spec))
+
+
+def describe_array(array: MicrophoneArray) -> dict[str, Any]:
+    """The JSON form, which `parse_array` reads back."""
+    channels = {} if array.channels is None else {"channels": list(array.channels)}
+    return {"microphones": array.positions.tolist(), **channels}
+
+
+def _from_shape(spec: str) -> MicrophoneArray:
+    shape, *fields = spec.strip().lower().split(":")
+    make_positions, size_name = _SHAPES[shape.strip()]
+    mistake = InputError(
+        f"cannot read the array {spec!r}; write {shape}:COUNT:{size_name} with 2 to {MAX_MICROPHONES} microphones "
+        f"and a positive {size_name.lower()} in metres, as in {shape}:4:0.05"
+    )
+    try:
+        count_text, size_text = fields
+        count, size_m = int(count_text), float(size_text)
+    except ValueError:
+        raise mistake from None
+    if not (2 <= count <= MAX_MICROPHONES and 0 < size_m < np.inf):
+        raise mistake
+    return MicrophoneArray(make_positions(count, size_m))
+
+
+def _from_file(path: Path) -> MicrophoneArray:
+    if not path.is_file():
+        similar = difflib.get_close_matches(str(path).lower(), DEVICES, cutoff=0.5)
+        raise InputError(
+            f"the array {str(path)!r} is neither a file nor a known shape or device; give linear:COUNT:SPACING, "
+            f"circular:COUNT:RADIUS, a file, or a device from `mwslc array`"
+            + (f", such as {' or '.join(similar)}" if similar else "")
+        )
+    with _naming(path):
+        content = read_array_file(path)
+    check_version(content.get("version", 1), ARRAY_FILE_VERSION, path)
+    with _naming(path):
+        return _from_mapping(content)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
+    if "microphones" not in content:
+        raise InputError('the array has no "microphones"; write {"microphones": [[x, y, z], ...]} in metres')
+    for key in content:  # other keys are the user's notes, but a misspelt "channels" must not pass unnoticed
+        if key != "channels" and difflib.get_close_matches(str(key).lower(), ["channels"], cutoff=0.75):
+            raise InputError(f'the array has the unknown key {key!r}; write "channels"')
+    channels = content.get("channels")
+    if channels is not None and not isinstance(channels, list | tuple):
+        raise InputError(f'the array has "channels": {channels!r}; give a list of zero-based channel numbers')
+    return MicrophoneArray(_as_positions(content["microphones"]), None if channels is None else tuple(channels))
+
+
+def _as_positions(values: Any) -> np.ndarray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("the microphone positions are not a table of numbers; give one [x, y, z] each") from None
+
+
+def array_text(array: MicrophoneArray) -> str:
+    """A short description: the text that `parse_array` reads, where the array has one."""
+    count, spacing_m, radius_m = len(array), array.distances[0, 1], np.linalg.norm(array.centred[0])
+    for text in (f"linear:{count}:{spacing_m:.4g}", f"circular:{count}:{radius_m:.4g}"):
+        with suppress(InputError):
+            if array.has_layout_of(parse_array(text)):
+                return text
+    return f"the microphones {array.centred.round(4).tolist()}"

@@ -1,1 +1,0 @@
-"""Causal processing of live audio."""

@@ -1,0 +1,68 @@
+"""Write a stream's tracks as they grow, and its documents when it ends."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from mwslc_tf.core.results import Location, StreamBlock, StreamSpeaker
+from mwslc_tf.outputs.documents import write_documents
+from mwslc_tf.outputs.folder import results_in, track_name
+from mwslc_tf.outputs.wav import WavWriter
+from mwslc_tf.pipeline.whole_recording import wrapped
+
+
+class Recorder:
+    """Every track starts at the stream's start. Earlier results in the folder stay until the first block arrives."""
+
+    def __init__(self, folder: Path, name: str, sample_rate: int, details: Mapping[str, Any]) -> None:
+        self._folder, self._name, self._sample_rate, self._details = folder, name, sample_rate, details
+        self._files, self._has_begun = ExitStack(), False
+        self._writers: dict[int, WavWriter] = {}
+        self._turns: dict[int, list[tuple[int, int, float]]] = {}  # first sample, end, latest azimuth
+
+    def write(self, block: StreamBlock) -> None:
+        """Append the block to each speaker's file."""
+        if not self._has_begun:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            for path in results_in(self._folder):
+                path.unlink()
+            self._has_begun = True
+        for speaker in block.speakers:
+            if speaker.id not in self._writers:
+                writer = WavWriter(self._folder / track_name(speaker.id), self._sample_rate, silence=block.start)
+                self._writers[speaker.id] = self._files.enter_context(writer)
+            self._writers[speaker.id].write(speaker.audio)
+            if speaker.active:
+                self._note(speaker, block.start, block.start + block.samples)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._files.close()
+        if self._has_begun:
+            locations = [self._location(number) for number in sorted(self._turns)]
+            write_documents(self._folder, self._name, locations, {**self._details, "sample_rate": self._sample_rate})
+
+    def _note(self, speaker: StreamSpeaker, start: int, end: int) -> None:
+        turns = self._turns.setdefault(speaker.id, [])
+        if turns and turns[-1][1] == start:
+            turns[-1] = (turns[-1][0], end, speaker.azimuth_deg)
+        else:
+            turns.append((start, end, speaker.azimuth_deg))
+
+    def _location(self, number: int) -> Location:
+        starts, ends, azimuths_deg = np.transpose(self._turns[number])
+        mean_deg = float(np.degrees(np.angle((ends - starts) @ np.exp(1j * np.radians(azimuths_deg)))))
+        segments = [
+            (round(start / self._sample_rate, 3), round(end / self._sample_rate, 3))
+            for start, end, _ in self._turns[number]
+        ]
+        return Location(
+            wrapped(mean_deg),
+            segments,
+            segment_azimuths_deg=azimuths_deg.tolist(),
+        )

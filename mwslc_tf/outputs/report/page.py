@@ -1,0 +1,89 @@
+"""One HTML page to look at and listen to, without scripts and without anything from the network."""
+
+import base64
+import io
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from string import Template
+
+import numpy as np
+import soundfile
+
+from mwslc_tf.core.results import Location
+from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.inputs.audio import read_mono
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.outputs.documents import rounded_azimuth
+from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_MIXTURE, track_name
+from mwslc_tf.outputs.report.pictures import clock, colour, heat_map, polar_plot, timeline
+from mwslc_tf.outputs.wav import WavWriter
+from mwslc_tf.pipeline.overview import Overview
+
+LONGEST_EMBEDDED_S = 60.0
+_MASK_TICKS = [(0.0, "0 kHz"), (0.5, "4 kHz"), (1.0, "8 kHz")]
+
+
+def write_report(folder: Path, title: str, signals: Signals, locations: Sequence[Location], overview: Overview) -> None:
+    """Write the page beside the finished tracks. For a long recording, the first microphone's signal is written too."""
+    with WavWriter(folder / REPORT_MIXTURE, signals.source.sample_rate) as writer:
+        for block in signals.blocks():
+            writer.write(block[:, 0])
+    addresses = [REPORT_MIXTURE, *(track_name(number) for number in range(1, len(locations) + 1))]
+    note = "The players read the files beside this page."
+    if signals.seconds <= LONGEST_EMBEDDED_S:
+        addresses, note = _embedded([folder / name for name in addresses]), "The players share one gain."
+        (folder / REPORT_MIXTURE).unlink()
+    rows = [f"<tr><th>Mixture</th><td></td><td></td><td></td><td>{_player(addresses[0], 'Mixture')}</td></tr>"]
+    rows += [_speaker_row(number, one, addresses[number]) for number, one in enumerate(locations, 1)]
+    array, grid_deg = signals.array, signals.array.azimuth_grid()
+    angles = [(step / 4, f"{(grid_deg[0] + step * (len(grid_deg) // 4)) % 360:.0f}°") for step in range(5)]
+    figures = [
+        "<h2>Likelihood of speech, by time and direction</h2>",
+        heat_map("Likelihood", overview.likelihood / max(overview.likelihood.max(), 0.3), signals.seconds, angles, 170),
+    ]
+    if locations:
+        figures += ["<h2>Who spoke when</h2>", timeline(locations, signals.seconds)]
+    for index in range(len(locations)):
+        figures += [
+            f"<h2>Speaker {index + 1}: time-frequency mask</h2>",
+            heat_map("Mask", overview.mask(index), signals.seconds, _MASK_TICKS, 110),
+        ]
+    page = Template((Path(__file__).parent / "page.html").read_text(encoding="utf-8")).substitute(
+        title=escape(title),
+        summary=f"{len(locations)} speaker{'s' * (len(locations) != 1)} in {clock(signals.seconds)}, "
+        f"from {len(array)} microphones {100 * array.aperture_m:.1f} cm across, "
+        f"at {signals.source.sample_rate / 1000:g} kHz."
+        + " This array cannot tell front from back."
+        * (array.mirror_axis_deg is not None),
+        polar=polar_plot(array, signals.channels, locations),
+        rows="\n".join(rows),
+        note=note,
+        figures="\n".join(figures),
+    )
+    (folder / REPORT_FILE).write_text(page, encoding="utf-8", errors="replace")
+
+
+def _speaker_row(number: int, location: Location, address: str) -> str:
+    elevation = "unknown" if location.elevation_deg is None else f"{location.elevation_deg:.0f}°"
+    return (
+        f'<tr><th><i style="background:{colour(number)}"></i>Speaker {number}</th>'
+        f"<td>{rounded_azimuth(location.azimuth_deg):.1f}°</td><td>{elevation}</td>"
+        f"<td>{clock(sum(end - start for start, end in location.segments))}</td>"
+        f"<td>{_player(address, f'Speaker {number}')}</td></tr>"
+    )
+
+
+def _player(address: str, label: str) -> str:
+    return f'<audio controls preload="metadata" aria-label="{label}" src="{address}"></audio>'
+
+
+def _embedded(paths: Sequence[Path]) -> list[str]:
+    """Data addresses of 16-bit WAV, with one gain that makes a quiet recording audible and lets nothing clip."""
+    tracks, addresses = [read_mono(path) for path in paths], []
+    gain = 0.9 / (max(float(np.abs(track).max()) for track in tracks) or 1.0)
+    for track in tracks:
+        file = io.BytesIO()
+        soundfile.write(file, gain * track.astype(float), SAMPLE_RATE, "PCM_16", format="WAV")
+        addresses.append(f"data:audio/wav;base64,{base64.b64encode(file.getvalue()).decode()}")
+    return addresses

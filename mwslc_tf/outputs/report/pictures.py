@@ -1,0 +1,123 @@
+"""The report's figures, as inline SVG. No text of the user's enters them."""
+
+import base64
+import struct
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
+from mwslc_tf.core.results import Location
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#b5508a", "#a87400", "#2e8fc0", "#6a5acd", "#7f7f20")
+_SHADES = np.array([[250, 250, 252], [158, 202, 225], [49, 130, 189], [8, 48, 107], [0, 0, 20]])
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 900, 78, 20, 10, 26
+_PLOT_WIDTH = _WIDTH - _LEFT - _RIGHT
+_TICKS_S = (0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 21600, 86400)
+
+
+def colour(number: int) -> str:
+    """The colour of the speaker with that number, from 1."""
+    return _COLOURS[(number - 1) % len(_COLOURS)]
+
+
+def clock(seconds: float) -> str:
+    """A time as 4.5 s, 2:05 or 1:02:05."""
+    if seconds < 60:
+        return f"{round(seconds, 1):g} s"
+    hours, (minutes, rest) = round(seconds) // 3600, divmod(round(seconds) % 3600, 60)
+    return f"{hours}:{minutes:02}:{rest:02}" if hours else f"{minutes}:{rest:02}"
+
+
+def polar_plot(array: MicrophoneArray, channels: Sequence[int], locations: Sequence[Location]) -> str:
+    """The microphones from above, with a ray to each speaker and a dot for each of their segments."""
+
+    def point(azimuth_deg: float, radius: float, x: str = "x", y: str = "y") -> str:
+        east, north, _ = radius * unit_vectors(azimuth_deg)
+        return f'{x}="{east:.1f}" {y}="{-north:.1f}"'
+
+    parts = ['<circle r="140" class="grid"/>']
+    for angle in range(0, 360, 30):
+        parts += [
+            f'<line {point(angle, 140, "x2", "y2")} class="grid"/>',
+            f'<text {point(angle, 172)} class="mid">{angle}°</text>',
+        ]
+    for number, location in enumerate(locations, 1):
+        azimuth_deg, shade = location.azimuth_deg, colour(number)
+        parts += [
+            f'<circle {point(one, 118, "cx", "cy")} r="3" fill="{shade}"/>'
+            for one in sorted({round(one) for one in location.segment_azimuths_deg})
+        ]
+        parts += [
+            f'<line {point(azimuth_deg, 140, "x2", "y2")} stroke="{shade}" stroke-width="2.5"/>',
+            f'<circle {point(azimuth_deg, 140, "cx", "cy")} r="13" fill="{shade}"/>',
+            f'<text {point(azimuth_deg, 140)} class="mid badge">{number}</text>',
+        ]
+    places = array.centred[:, :2] * [1, -1] * 62 / np.linalg.norm(array.centred[:, :2], axis=1).max()
+    for channel, (x, y) in zip(channels, places, strict=True):
+        parts.append(
+            f'<g transform="translate({x:.1f} {y:.1f})"><circle r="9" class="microphone"/>'
+            f'<text class="mid">{channel}</text></g>'
+        )
+    return _svg("-195 -190 390 380", "The array and the speakers, from above", parts)
+
+
+def heat_map(label: str, values: np.ndarray, seconds: float, ticks: Sequence[tuple[float, str]], height: int) -> str:
+    """`values` (columns, rows) from 0 to 1, row 0 at the bottom. A tick is a share of the height and a text."""
+    box = f'x="{_LEFT}" y="{_TOP}" width="{_PLOT_WIDTH}" height="{height}"'
+    parts = [
+        f'<image {box} preserveAspectRatio="none" href="data:image/png;base64,{_png(values.T[::-1])}"/>',
+        f'<rect {box} class="grid"/>',
+    ]
+    return _over_time(label, parts, seconds, ticks, height)
+
+
+def timeline(locations: Sequence[Location], seconds: float) -> str:
+    """A row of segments for each speaker."""
+    parts, row, scale = [], 26, _PLOT_WIDTH / seconds
+    for number, location in enumerate(locations, 1):
+        y = _TOP + row * (number - 1) + 4
+        bars = "".join(
+            f"M{_LEFT + start * scale:.1f} {y}h{max((end - start) * scale, 0.6):.1f}v18H{_LEFT + start * scale:.1f}z"
+            for start, end in location.segments
+        )
+        parts.append(f'<path d="{bars}" fill="{colour(number)}"/>')
+    ticks = [(1 - (index + 0.5) / len(locations), f"Speaker {index + 1}") for index in range(len(locations))]
+    return _over_time("Who spoke when", parts, seconds, ticks, row * len(locations))
+
+
+def _over_time(label: str, parts: list[str], seconds: float, ticks: Sequence[tuple[float, str]], height: int) -> str:
+    step_s, base = next((step for step in _TICKS_S if seconds / step <= 12), seconds), _TOP + height
+    for time_s in np.arange(0, seconds + 1e-9, step_s):
+        x = _LEFT + _PLOT_WIDTH * time_s / seconds
+        parts.append(
+            f'<path d="M{x:.1f} {base}v5" class="grid"/>'
+            f'<text x="{x:.1f}" y="{base + 15}" class="mid">{clock(time_s)}</text>'
+        )
+    parts += [
+        f'<text x="{_LEFT - 8}" y="{base - share * height:.1f}" class="end">{text}</text>' for share, text in ticks
+    ]
+    return _svg(f"0 0 {_WIDTH} {base + _BOTTOM}", label, parts)
+
+
+def _svg(view: str, label: str, parts: list[str]) -> str:
+    return f'<svg viewBox="{view}" role="img" aria-label="{label}">{"".join(parts)}</svg>'
+
+
+def _png(values: np.ndarray) -> str:
+    """(rows, columns) from 0 to 1 as a Base64 PNG with a palette of 64 shades."""
+
+    def chunk(kind: bytes, data: bytes) -> bytes:
+        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+
+    stops = np.linspace(0, 63, len(_SHADES))
+    palette = np.transpose([np.interp(np.arange(64), stops, part) for part in _SHADES.T]).astype(np.uint8)
+    rows = np.pad(np.rint(63 * np.clip(values, 0, 1)).astype(np.uint8), ((0, 0), (1, 0)))  # each starts with filter 0
+    chunks = [
+        chunk(b"IHDR", struct.pack(">IIBBBBB", values.shape[1], len(values), 8, 3, 0, 0, 0)),
+        chunk(b"PLTE", palette.tobytes()),
+        chunk(b"IDAT", zlib.compress(rows.tobytes())),
+        chunk(b"IEND", b""),
+    ]
+    return base64.b64encode(b"\x89PNG\r\n\x1a\n" + b"".join(chunks)).decode()

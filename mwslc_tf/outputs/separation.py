@@ -1,0 +1,101 @@
+"""Separate recordings on disk into folders of results."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.results import RESULT_FILE, Location
+from mwslc_tf.core.storage import read_json
+from mwslc_tf.core.threads import threads_from_blas
+from mwslc_tf.inputs.array_spec import describe_array
+from mwslc_tf.inputs.listing import Listed
+from mwslc_tf.inputs.sources import open_source
+from mwslc_tf.outputs.documents import write_documents
+from mwslc_tf.outputs.folder import (
+    REPORT_FILE,
+    REPORT_FILES,
+    check_destination,
+    recover,
+    replacing_results,
+    results_in,
+    track_name,
+)
+from mwslc_tf.outputs.report.page import write_report
+from mwslc_tf.outputs.wav import WavWriter
+from mwslc_tf.pipeline.offline import Pipeline
+from mwslc_tf.pipeline.overview import Overview
+
+_FINGERPRINT_BYTES = 2**16
+
+
+@threads_from_blas()
+def separate_to_folder(
+    pipeline: Pipeline,
+    recording: Listed,
+    folder: Path,
+    details: Mapping[str, Any],
+    *,
+    count: int | None = None,
+    overwrite: bool = False,
+    report: bool = False,
+    progress: bool = False,
+) -> list[Location]:
+    """Write the tracks and documents, all or none. `details` become further keys of `result.json`."""
+    source, report_files = open_source(recording.files), REPORT_FILES if report else ()
+    check_destination(folder, overwrite, report_files)
+    for path in results_in(folder, report_files):
+        if path.exists() and any(path.samefile(file) for file in recording.files):
+            raise InputError(f"the results would replace the recording {path}; choose another folder")
+    overview = Overview() if report else None
+    analysis = pipeline.analyse(source, count, overview, progress)
+    with replacing_results(folder) as staging:
+        with ExitStack() as files:
+            names = [track_name(number) for number in range(1, len(analysis.locations) + 1)]
+            writers = [files.enter_context(WavWriter(staging / name, source.sample_rate)) for name in names]
+            for block in analysis.tracks(pipeline.beamformer) if writers else ():
+                for writer, samples in zip(writers, block.T, strict=True):
+                    writer.write(samples)
+        content = {
+            "recording": recording.title,
+            "fingerprint": _fingerprint(recording),
+            "array": describe_array(pipeline.array),
+            "beamformer": pipeline.beamformer.name,
+            "post_filter": pipeline.beamformer.is_post_filtered,
+            "sample_rate": source.sample_rate,
+            **details,
+        }
+        if overview is not None:
+            write_report(staging, recording.title, analysis.signals, analysis.locations, overview)
+            content["report"] = REPORT_FILE
+        write_documents(staging, recording.name.name, analysis.locations, content)
+    return analysis.locations
+
+
+def is_finished(recording: Listed, folder: Path) -> bool:
+    """Whether the folder holds a complete result, and of this recording."""
+    recover(folder)
+    with suppress(InputError, OSError, KeyError, TypeError, AttributeError):
+        result = read_json(folder / RESULT_FILE)
+        is_same = (
+            result["fingerprint"] == _fingerprint(recording)
+            if "fingerprint" in result
+            else result["recording"] == recording.title
+        )
+        return is_same and all((folder / speaker["file"]).is_file() for speaker in result["speakers"])
+    return False
+
+
+def _fingerprint(recording: Listed) -> str:
+    """Of the files' sizes and three samples of their bytes: enough to tell recordings apart, wherever they lie."""
+    digest = hashlib.sha256()
+    for path in recording.files:
+        with path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+            for start in (0, size // 2, max(0, size - _FINGERPRINT_BYTES)):
+                file.seek(start)
+                digest.update(str(size).encode() + file.read(_FINGERPRINT_BYTES))
+    return digest.hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""From audio to speakers and tracks, for whole recordings and for streams."""

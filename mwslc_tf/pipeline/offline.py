@@ -1,0 +1,110 @@
+"""From any source to its speakers and tracks: whole if it is short, and in blocks if it is long."""
+
+import logging
+import os
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from mwslc_tf.backend.beamforming.beamformer import Beamformer
+from mwslc_tf.backend.estimator import NO_MASKS, Estimator
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.results import Location
+from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.inputs.sources import Source
+from mwslc_tf.pipeline.long_recording import LongRecording
+from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.whole_recording import Recording, directions_of
+from mwslc_tf.runtime.bundles.bundle import Bundle, open_model
+from mwslc_tf.runtime.model import TrainedModel
+
+MAX_SPEAKERS = 12
+LONGEST_WHOLE_S = 30.0
+_logger = logging.getLogger(__name__)
+
+
+class Analysis(Protocol):
+    """A recording whose speakers have been found."""
+
+    signals: Signals
+    locations: list[Location]
+
+    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
+        """Consecutive float32 blocks (samples, speakers). There must be a speaker."""
+
+
+class Pipeline:
+    """A model, set up for one array. Call it within `threads_from_blas` to use several cores."""
+
+    def __init__(
+        self,
+        array: ArraySpec,
+        model: str | os.PathLike[str] | TrainedModel | Bundle,
+        beamformer: str = "wpd",
+        post_filter: bool = True,
+    ) -> None:
+        self.beamformer, self.array = Beamformer(beamformer, post_filter), parse_array(array)
+        self._model = model if isinstance(model, TrainedModel | Bundle) else open_model(model)
+        self._estimator = self._model.estimator(self.array)
+
+    def require_masks(self) -> None:
+        """Refuse a model that only locates, before any work is done."""
+        if not self._model.has_masks:
+            raise InputError(NO_MASKS)
+
+    def analyse(
+        self, source: Source, count: int | None, overview: Overview | None = None, progress: bool = False
+    ) -> Analysis:
+        """Find the speakers, or exactly `count` of them. `overview` collects what a report shows."""
+        if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= MAX_SPEAKERS):
+            raise InputError(f"cannot look for {count!r} speakers; give 1 to {MAX_SPEAKERS}, or no count")
+        signals, estimator = self._live_part(Signals.of(source, self.array))
+        if overview is not None:
+            overview.begin(signals.seconds)
+        if signals.seconds > LONGEST_WHOLE_S:
+            return LongRecording(signals, estimator, self._model.thresholds, count, overview, progress)
+        return _WholeRecording(signals, estimator, self._model.thresholds, count, overview)
+
+    def _live_part(self, signals: Signals) -> tuple[Signals, Estimator]:
+        if not signals.is_dead.any():
+            return signals, self._estimator
+        dead = [str(channel) for channel, is_dead in zip(signals.channels, signals.is_dead, strict=True) if is_dead]
+        fault = f"channel {dead[0]} is dead" if len(dead) == 1 else f"channels {', '.join(dead)} are dead"
+        try:
+            live = signals.without_dead()
+            estimator = self._model.estimator(live.array)
+        except InputError:
+            _logger.warning("%s, and this model or array cannot do without; expect wrong results", fault)
+            return signals, self._estimator
+        effects = [f"tracks refer to channel {live.channels[0]}"] * bool(signals.is_dead[0])
+        if live.array.mirror_axis_deg is not None and self.array.mirror_axis_deg is None:
+            effects.append("the rest form a line, which cannot tell front from back")
+        _logger.warning("%s", "; ".join([f"{fault} and left out", *effects]))
+        return live, estimator
+
+
+class _WholeRecording:
+    def __init__(
+        self,
+        signals: Signals,
+        estimator: Estimator,
+        thresholds: Thresholds,
+        count: int | None,
+        overview: Overview | None,
+    ) -> None:
+        self.signals, self._estimator, self._overview = signals, estimator, overview
+        self._recording = Recording.from_signals(signals)
+        likelihoods = estimator.likelihoods(self._recording.network_input)
+        self.locations, self._features = self._recording.speakers(likelihoods, thresholds, count), likelihoods.features
+        if overview is not None:
+            overview.add_likelihood(0, likelihoods.likelihood)
+
+    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
+        directions = directions_of(self.locations)
+        masks = self._estimator.masks(self._recording.network_input, *directions, self._features)
+        if self._overview is not None:
+            self._overview.add_masks(0, range(len(self.locations)), masks.ratio)
+        yield np.stack(self._recording.tracks(beamformer, masks, *directions), axis=-1)

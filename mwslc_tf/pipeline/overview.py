@@ -1,0 +1,47 @@
+"""Likelihoods and masks, shrunk to a picture's width as they pass, so that a report takes constant memory."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from mwslc_tf.core.stft import BINS, FRAME_RATE
+
+_MOST_COLUMNS = 1200
+
+
+class Overview:
+    """Each column holds the maximum of its frames' likelihoods, and the mean of their masks."""
+
+    def __init__(self) -> None:
+        self.begin(0.0)
+
+    def begin(self, seconds: float) -> None:
+        """Start on a recording of this length."""
+        self._frames = round(seconds * FRAME_RATE) + 1
+        self._columns = min(self._frames, _MOST_COLUMNS)
+        self.likelihood = np.zeros((self._columns, 1), np.float32)  # (columns, directions)
+        self._mask_sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((self._columns, BINS), np.float32))
+        self._mask_counts: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((self._columns, 1), np.float32))
+
+    def add_likelihood(self, first_frame: int, likelihood: np.ndarray) -> None:
+        """Take (frames, directions)."""
+        if first_frame == 0:
+            self.likelihood = np.zeros((self._columns, likelihood.shape[1]), np.float32)
+        columns, starts, _ = self._spans(first_frame, len(likelihood))
+        self.likelihood[columns] = np.maximum(self.likelihood[columns], np.maximum.reduceat(likelihood, starts))
+
+    def add_masks(self, first_frame: int, speakers: Iterable[int], masks: np.ndarray) -> None:
+        """Take (frames, bins, speakers) for the speakers with these indices. Frames may come twice."""
+        columns, starts, counts = self._spans(first_frame, len(masks))
+        for speaker, mask in zip(speakers, np.moveaxis(masks, -1, 0), strict=True):
+            self._mask_sums[speaker][columns] += np.add.reduceat(mask, starts)
+            self._mask_counts[speaker][columns, 0] += counts
+
+    def mask(self, speaker: int) -> np.ndarray:
+        """(columns, bins), from 0 to 1."""
+        return self._mask_sums[speaker] / np.maximum(self._mask_counts[speaker], 1)
+
+    def _spans(self, first_frame: int, frames: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns = np.minimum((first_frame + np.arange(frames)) * self._columns // self._frames, self._columns - 1)
+        return np.unique(columns, return_index=True, return_counts=True)

@@ -1,0 +1,140 @@
+"""A bundle's `bundle.json`. docs/bundle.md specifies it."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.core import steering, stft
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.storage import read_document, write_document
+from mwslc_tf.runtime.model import MODEL_FILE, WEIGHTS_FILE
+
+BUNDLE_FILE, BUNDLE_VERSION = "bundle.json", 1
+VECTORS_FOLDER = "test_vectors"
+GRAPH_FILES = {
+    "savedmodel": ("saved_model",),
+    "tflite": ("model.tflite",),
+    "onnx": ("model.onnx",),
+    "numpy": (MODEL_FILE, WEIGHTS_FILE),
+}
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What a client must know to run a bundle's graph. Every tensor is float32."""
+
+    runtime: str
+    precision: str
+    network: str
+    array: MicrophoneArray
+    thresholds: Thresholds
+    inputs: Shapes
+    outputs: Shapes
+    check: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def frames(self) -> int:
+        """How many frames a block holds."""
+        return self.inputs["spectrum"][0]
+
+    @property
+    def slots(self) -> int:
+        """For how many directions a block gives masks; 0 if the network has none."""
+        return self.inputs["directions"][0] if "directions" in self.inputs else 0
+
+    @property
+    def states(self) -> list[str]:
+        """The inputs that take the output of the same name with `next_` before it."""
+        return [name for name in self.inputs if name.startswith("state_")]
+
+    def constants(self) -> dict[str, np.ndarray]:
+        """The inputs that never change. They follow from the array, and are too large to store."""
+        return {name: steering.array_inputs(self.array)[name] for name in self.inputs if name == "grid_steering"}
+
+    def save(self, folder: Path) -> None:
+        """Write the manifest, with the checksums of the graph's files in `folder`."""
+        array = {
+            "microphones": self.array.positions.tolist(),
+            "channels": list(self.array.channels or range(len(self.array))),
+        }
+        grid_deg = self.array.azimuth_grid()
+        content = {
+            "runtime": self.runtime,
+            "precision": self.precision,
+            "network": self.network,
+            "files": _checksums(folder, GRAPH_FILES[self.runtime]),
+            "array": array,
+            "stft": {"sample_rate": stft.SAMPLE_RATE, "length": stft.FRAME_LENGTH, "hop": stft.HOP, "window": "sine"},
+            "grid": {"first_deg": grid_deg[0], "step_deg": 1, "count": len(grid_deg), "circular": len(grid_deg) == 360},
+            "thresholds": asdict(self.thresholds),
+            "inputs": self.inputs,
+            "outputs": self.outputs,
+            "check": self.check,
+        }
+        if "grid_steering" in self.inputs:
+            content["steering"] = {
+                "speed_of_sound": SPEED_OF_SOUND,
+                "vectors": steering.grid_vectors(self.array).tolist(),
+            }
+        write_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION, content)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Manifest":
+        """Read the manifest, and refuse a bundle whose graph is missing, cut short or changed."""
+        document = read_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION)
+        try:
+            if document["runtime"] not in GRAPH_FILES:
+                raise InputError(
+                    f"this release cannot run the {document['runtime']!r} bundle {folder}; upgrade mwslc-tf"
+                )
+            found = _checksums(folder, GRAPH_FILES[document["runtime"]])
+            if changed := [
+                name for name in {**document["files"], **found} if document["files"].get(name) != found.get(name)
+            ]:
+                raise InputError(
+                    f"{folder / changed[0]} is missing, cut short or changed; copy or export the bundle again"
+                )
+            array = MicrophoneArray(
+                np.array(document["array"]["microphones"], float), tuple(document["array"]["channels"])
+            )
+            inputs, outputs = (
+                {name: tuple(map(int, shape)) for name, shape in document[key].items()} for key in ("inputs", "outputs")
+            )
+            thresholds = Thresholds(**{name: value and float(value) for name, value in document["thresholds"].items()})
+            if inputs["spectrum"][1:] != (stft.BINS, len(array), 2) or outputs["likelihood"][1] != len(
+                array.azimuth_grid()
+            ):
+                raise ValueError("its tensors do not fit its array")
+            return cls(
+                document["runtime"],
+                document["precision"],
+                document["network"],
+                array,
+                thresholds,
+                inputs,
+                outputs,
+                document["check"],
+            )
+        except InputError:
+            raise
+        except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"{folder / BUNDLE_FILE} is damaged ({error}); copy or export the bundle again") from error
+
+
+def _checksums(folder: Path, names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """The size and SHA-256 of each file with such a name or below it, less the hidden ones that file managers add."""
+    paths = [path for name in names for path in (folder / name, *sorted((folder / name).rglob("[!.]*")))]
+    checksums = {}
+    for path in filter(Path.is_file, paths):
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        checksums[path.relative_to(folder).as_posix()] = {"bytes": path.stat().st_size, "sha256": digest}
+    return checksums

@@ -1,0 +1,52 @@
+"""A model on any runtime, stepped block by block with a changing set of speakers."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mwslc_tf.backend.estimator import LikelihoodMap, Masks
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.runtime.bundles.bundle import Bundle
+from mwslc_tf.runtime.bundles.numpy_session import NumpySession, input_shapes
+from mwslc_tf.runtime.graph import spectrum_blocks
+from mwslc_tf.runtime.model import TrainedModel
+
+_SLOTS = 6
+
+
+class OnlineNetwork:
+    """Keeps the network's state, and each speaker in one slot for as long as they are asked for."""
+
+    def __init__(self, model: TrainedModel | Bundle, array: MicrophoneArray) -> None:
+        model.estimator(array)  # refuses another array
+        if isinstance(model, Bundle):
+            shapes, self._run = model.input_shapes, model.run
+        else:
+            shapes = input_shapes(model, array, _SLOTS)
+            self._run = NumpySession(model, array, shapes).__call__
+        self.frames, self.slots = shapes["spectrum"][0], shapes.get("directions", (0,))[0]
+        self._states = {
+            name: np.zeros(shape, np.float32) for name, shape in shapes.items() if name.startswith("state_")
+        }
+        self._holders: list[int | None] = [None] * self.slots
+
+    def step(
+        self, spectrum: np.ndarray, wanted: Mapping[int, tuple[float, float]]
+    ) -> tuple[LikelihoodMap, list[int], Masks]:
+        """One block's likelihoods, and masks for those of the wanted (azimuth, elevation) by id that have a slot.
+
+        A slot that is given up stays free for this block, which clears its memory.
+        """
+        free = [slot for slot, holder in enumerate(self._holders) if holder is None]
+        self._holders = [holder if holder in wanted else None for holder in self._holders]
+        for slot, speaker in zip(free, [one for one in wanted if one not in self._holders], strict=False):
+            self._holders[slot] = speaker
+        held = {slot: holder for slot, holder in enumerate(self._holders) if holder is not None}
+        directions = np.zeros((self.slots, 3), np.float32)
+        for slot, speaker in held.items():
+            directions[slot] = (*wanted[speaker], 1)
+        (block,) = spectrum_blocks(spectrum, self.frames)
+        outputs = self._run({**self._states, "spectrum": block[0], "directions": directions})
+        self._states = {name: outputs[f"next_{name}"] for name in self._states}
+        likelihoods = LikelihoodMap(outputs["likelihood"], np.degrees(np.arccos(1 - outputs["rise"])))
+        return likelihoods, list(held.values()), Masks.from_bins_above_dc(outputs["masks"][list(held)])

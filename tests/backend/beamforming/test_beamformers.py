@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from support import babble, complex_noise, plain_si_sdr
+
+from mwslc_tf.backend.beamforming.beamformer import Beamformer
+from mwslc_tf.backend.beamforming.dereverberation import dereverberate, prediction_taps
+from mwslc_tf.backend.beamforming.mvdr import mvdr
+from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.core.coding import ratio_masks
+from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.core.stft import istft, stft
+from mwslc_tf.data.cases import spatialise
+from mwslc_tf.data.simulation.acoustics import Shoebox
+from mwslc_tf.inputs.array_spec import parse_array
+
+
+def test_mvdr_is_the_papers_formula(rng):
+    spectrum, steering, masks = complex_noise(rng, 50, 3, 4), complex_noise(rng, 3, 4, 2), rng.random((50, 3, 2))
+    outputs = mvdr(spectrum, Masks(masks, masks), steering)
+    for k, i in np.ndindex(3, 2):
+        covariance = sum((1 - masks[t, k, i]) * np.outer(spectrum[t, k], spectrum[t, k].conj()) for t in range(50)) / 50
+        row = steering[k, :, i].conj() @ np.linalg.inv(covariance)
+        np.testing.assert_allclose(outputs[:, k, i], spectrum[:, k] @ row / (row @ steering[k, :, i]), atol=1e-5)
+
+
+def test_wpe_is_weighted_least_squares(rng):
+    signals, weights = complex_noise(rng, 2, 3, 80), rng.uniform(0.1, 1, (2, 80)).astype(np.float32)
+    residual = dereverberate(signals, weights, taps=np.array([2, 1]))
+    for k, lags in enumerate([(1, 2), (1,)]):
+        past = np.vstack([np.pad(signals[k], ((0, 0), (lag, 0)))[:, :80] for lag in lags]).T
+        root = np.sqrt(weights[k])[:, None]
+        filters = np.linalg.lstsq(root * past, root * signals[k].T)[0]
+        np.testing.assert_allclose(residual[k].T, signals[k].T - past @ filters, atol=1e-4)
+
+
+def test_the_prediction_filter_shrinks_with_the_data():
+    taps = [prediction_taps(100, *size)[[0, -1]].tolist() for size in [(4, 400), (16, 400), (4, 43), (8, 20)]]
+    assert taps == [[8, 3], [4, 3], [2, 2], [0, 0]]
+
+
+def test_a_longer_hop_and_back_changes_nothing(rng):
+    spectrum = stft(rng.standard_normal((2560, 2)))
+    np.testing.assert_allclose(with_hop(with_hop(spectrum, 384, 2560), 256, 2560), spectrum, atol=1e-4)
+
+
+def test_a_mask_keeps_its_time_and_frequency_at_a_longer_hop():
+    def plane(frames, hop):
+        return np.arange(frames)[:, None] * hop / 16000 + 0.3 * np.linspace(0, 1, hop + 1)
+
+    moved = mask_with_hop(plane(31, 256)[..., None], 21, 384)
+    np.testing.assert_allclose(moved[0].T[1:-1], plane(21, 384)[1:-1], atol=1e-5)
+
+
+def gains_db(rng, array, distance_m, faulty):
+    """WPD's and MVDR's mean SI-SDR gain for two sources in a room, with oracle masks and nominal steering."""
+    array, centre, towards = parse_array(array), np.array([3.1, 2.3, 1.4]), unit_vectors([60.0, 125.0])
+    microphones = centre + array.positions + faulty * rng.normal(0, 0.003, array.positions.shape)
+    room, sources = Shoebox.from_t60(np.array([6.0, 5.0, 3.0]), 0.35), centre + distance_m * towards
+    responses = room.responses(sources, microphones)
+    responses[:, 1:] *= 10 ** (faulty * rng.normal(0, 0.1, (len(array) - 1, 1)))
+    voices = np.array([babble(rng, 80000) for _ in sources])
+    audio, references = spatialise(voices, responses, room.direct_paths(sources, microphones[0]))
+    spectrum, direct = stft(audio), stft(references)
+    power = np.abs(direct) ** 2
+    masks = Masks(ratio_masks(direct), power / (power + np.abs(spectrum[..., :1] - direct) ** 2 + 1e-12))
+    linear = (Beamformer("wpd", post_filter=False), Beamformer("mvdr"))
+    outputs = [istft(run(array, spectrum, masks, np.array([60.0, 125.0]), np.zeros(2)), len(audio)) for run in linear]
+    assert np.abs(20 * np.log10(outputs[0].std(axis=0) / references.std(axis=0))).max() < 2  # the direct path's level
+    return [np.mean(plain_si_sdr(output, references) - plain_si_sdr(audio[:, :1], references)) for output in outputs]
+
+
+def test_wpd_beats_mvdr_in_a_reverberant_room(rng):
+    by_wpd, by_mvdr = gains_db(rng, "linear:4:0.05", 1.5, False)
+    assert by_mvdr > 4
+    assert by_wpd > by_mvdr + 2
+
+
+@pytest.mark.parametrize("array", ["linear:8:0.05", "circular:8:0.1"])
+def test_wpd_survives_the_mismatch_that_makes_mvdr_cancel_the_speaker(rng, array):
+    by_wpd, by_mvdr = gains_db(rng, array, 0.8, True)
+    assert by_wpd > max(10, by_mvdr + 4)

@@ -1,0 +1,106 @@
+import io
+import json
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import soundfile
+from support import SQUARE, SQUARE_POSITIONS, conversation
+
+from mwslc_tf import StreamSpeaker
+from mwslc_tf.cli.main import main
+from mwslc_tf.outputs.display import Display
+
+OPTIONS = ["--array", SQUARE, "--beamformer", "mvdr"]
+
+
+@pytest.fixture(scope="module")
+def samples(voices):
+    return (32767 * conversation(SQUARE_POSITIONS, 0.8, [(voices[0][:12800], 0, 40)])[0]).astype("<i2")
+
+
+def feed(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BytesIO(data), isatty=lambda: False))
+
+
+def test_a_file_piped_wav_and_raw_samples_give_the_same(tmp_path, samples, monkeypatch, capsys):
+    soundfile.write(tmp_path / "a.wav", samples, 16000)
+    outputs = []
+    sources = [
+        ([str(tmp_path / "a.wav")], b""),
+        (["-"], (tmp_path / "a.wav").read_bytes()),
+        (["-", "--rate", "16000"], samples.tobytes() + b"\0"),
+    ]
+    for arguments, data in sources:
+        feed(monkeypatch, data)
+        assert main(["stream", *arguments, *OPTIONS, "-o", str(tmp_path / "out"), "--overwrite"]) == 0
+        outputs.append((capsys.readouterr().out, (tmp_path / "out" / "speaker_1.wav").read_bytes()))
+    assert outputs[0] == outputs[1] == outputs[2]
+    first, *_, last = map(json.loads, outputs[0][0].splitlines())
+    assert first == {"format": "mwslc-stream", "version": 1, "sample_rate": 16000, "latency_s": 0.032}
+    assert last["speakers"] == [{"id": 1, "azimuth_deg": pytest.approx(40, abs=3), "active": True}]
+    assert soundfile.info(tmp_path / "out" / "speaker_1.wav").frames == len(samples)
+
+
+def test_raw_samples_need_a_rate(samples, monkeypatch, refused):
+    feed(monkeypatch, samples.tobytes())
+    assert "--rate" in refused("stream", "-", *OPTIONS)
+
+
+@pytest.mark.parametrize(("ending", "status"), [("interrupt", 130), ("closed pipe", 1)])
+def test_an_early_end_leaves_playable_files(tmp_path, samples, ending, status):
+    command = [sys.executable, "-m", "mwslc_tf", "stream", "-", "--rate", "16000", *OPTIONS, "-o", tmp_path]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes) as process:
+        process.stdin.write(samples.tobytes())
+        assert any(b'"id": 1' in line for line in process.stdout)
+        if ending == "interrupt":
+            process.send_signal(signal.SIGINT)
+        else:
+            process.stdout.close()
+            with pytest.raises(BrokenPipeError):
+                process.stdin.writelines([samples.tobytes()] * 20)
+        assert process.wait(60) == status
+        assert b"Traceback" not in process.stderr.read()
+    assert len(soundfile.read(tmp_path / "speaker_1.wav")[0]) > 0
+    assert json.loads((tmp_path / "result.json").read_text())["speakers"][0]["file"] == "speaker_1.wav"
+
+
+def test_a_sound_cards_overrun_and_loss_are_reported(samples, monkeypatch, capsys):
+    @contextmanager
+    def input_stream(*, device, dtype, callback, samplerate, channels, blocksize):
+        for index, block in enumerate(np.split(samples[: 4 * blocksize].astype(dtype) / 32768, 4)):
+            callback(block, blocksize, None, SimpleNamespace(input_overflow=index == 2))
+        yield
+
+    card = {"name": "board", "default_samplerate": 16000.0, "max_input_channels": 4}
+    library = SimpleNamespace(
+        query_devices=lambda *_: card,
+        check_input_settings=lambda *_, **__: None,
+        InputStream=input_stream,
+        PortAudioError=OSError,
+    )
+    monkeypatch.setitem(sys.modules, "sounddevice", library)
+    monkeypatch.setattr("mwslc_tf.inputs.live_sources._STALL_S", 0.01)
+    assert main(["stream", *OPTIONS]) == 2
+    output = capsys.readouterr()
+    assert output.out.count('"overrun": true') == 1
+    assert "stopped delivering" in output.err
+    assert main(["stream", "--array", "respeaker-usb-4"]) == 2
+    assert "4 input channel(s), and 6 are needed" in capsys.readouterr().err
+
+
+def test_the_display_marks_who_speaks_under_the_scale():
+    terminal = io.StringIO()
+    speakers = [
+        StreamSpeaker(id=1, azimuth_deg=90, active=True, audio=None),
+        StreamSpeaker(id=2, azimuth_deg=180, active=False, audio=None),
+    ]
+    Display(terminal, np.arange(360.0)).show(1.0, speakers)
+    scale, line = terminal.getvalue().split("\n\r")
+    assert line.index("[1]") == pytest.approx(scale.index("90"), abs=1)
+    assert line.index(".2.") == pytest.approx(scale.index("180"), abs=1)

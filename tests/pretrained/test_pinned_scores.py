@@ -1,0 +1,37 @@
+"""The shipped model's scores on seeded scenes. After a deliberate change, measure the benchmarks and renew these."""
+
+import numpy as np
+import pytest
+from support import DEMO_MIXTURE, plain_si_sdr
+
+from mwslc_tf import Separator
+from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.data.cases import spatialise
+from mwslc_tf.data.simulation.acoustics import Shoebox
+from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.audio import read_mono
+
+LINEAR = {"post_filter": False}
+# The voices are reverberant to begin with. The post-filter takes that for a fault, and so scores lower on them.
+SCENES = [  # array, T60 in seconds, azimuths, settings, SI-SDR gain in dB
+    ("linear:4:0.05", 0.3, [50, 120], LINEAR, 5.9),
+    ("linear:4:0.05", 0.3, [50, 120], {}, 4.8),
+    ("linear:4:0.05", 0.3, [50, 120], {"beamformer": "mvdr"}, 3.1),
+    ("circular:3:0.06", 0.4, [100, 290], LINEAR, 7.7),
+    ("circular:8:0.1", 0.3, [20, 70, 210], {}, 7.1),
+]
+
+
+@pytest.mark.parametrize(("array", "t60_s", "azimuths_deg", "settings", "gain_db"), SCENES)
+def test_scores_have_not_fallen(array, t60_s, azimuths_deg, settings, gain_db):
+    rng, positions, centre = np.random.default_rng(1), parse_array(array).positions, np.array([3.2, 2.6, 1.3])
+    speech = read_mono(DEMO_MIXTURE)  # independent of the model, unlike separated voices
+    voices = np.array([np.roll(speech, -shift)[:32000] for shift in (6000, 34000, 56000)[: len(azimuths_deg)]])
+    room, sources = Shoebox.from_t60(np.array([6.5, 5.5, 3.0]), t60_s), centre + 1.3 * unit_vectors(azimuths_deg)
+    built = centre + positions + rng.normal(0, 0.001, positions.shape)
+    audio, references = spatialise(voices, room.responses(sources, built), room.direct_paths(sources, built[0]))
+    audio += rng.normal(0, 0.01 * audio.std(), audio.shape)
+    speakers = Separator(array, **settings).separate(audio, 16000).speakers
+    assert [one.azimuth_deg for one in speakers] == pytest.approx(azimuths_deg, abs=2)
+    tracks = np.stack([one.audio for one in speakers], axis=-1)
+    assert np.mean(plain_si_sdr(tracks, references) - plain_si_sdr(audio[:, :1], references)) > gain_db - 0.2
