@@ -95,9 +95,8 @@ def load_model(name_or_path: str | os.PathLike[str]) -> TrainedModel:
 
 
 def pretrained_names() -> list[str]:
-    """The models that come with the package, the default first."""
-    names = (path.parent.name for path in PRETRAINED.glob(f"*/{MODEL_FILE}"))
-    return sorted(names, key=lambda name: (name != "steered", name))
+    """The models that come with the package and locate speakers, the default first."""
+    return [name for name in ("steered", *PAPER_NETWORKS) if (PRETRAINED / name / MODEL_FILE).is_file()]
 
 
 def _model_folder(name_or_path: str | os.PathLike[str]) -> Path:

@@ -1,9 +1,7 @@
-import runpy
-
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support import ROOT, SQUARE, SQUARE_POSITIONS, conversation
+from support import SQUARE, SQUARE_POSITIONS, conversation
 
 from mwslc_tf import Separator
 from mwslc_tf.backend.estimator import LikelihoodMap
@@ -73,22 +71,3 @@ def test_a_long_recording_judges_whole_trails_and_keeps_unchecked_ones():
     diariser = Diariser(THRESHOLDS, GRID)
     diariser.add(LikelihoodMap(likelihood, 0 * likelihood), speech)
     assert sorted(history.direction()[0] % 360 for history in diariser.speakers(None)) == pytest.approx([100, 250])
-
-
-@pytest.mark.parametrize("frames", [1, 37, 64])
-def test_the_numpy_network_equals_keras(rng, frames):
-    script = runpy.run_path(str(ROOT / "training" / "fit_voice_check.py"))
-    model, maps = script["build"](), rng.standard_normal((frames, voice_check.BANDS, voice_check.MAPS), np.float32)
-    model.set_weights([rng.normal(0, 0.1, weight.shape) for weight in model.get_weights()])
-    expected = model(maps[None]).numpy()[0, :, 0]
-    np.testing.assert_allclose(voice_check.logits(maps, script["weights_of"](model)), expected, atol=1e-3)
-
-
-def test_the_training_script_writes_weights_like_the_shipped_ones(bank, speech_folder, tmp_path, monkeypatch):
-    paths = map(str, (bank, speech_folder, speech_folder, tmp_path / "weights.npz"))
-    monkeypatch.setattr("sys.argv", ["fit", *paths, "--scenes", "25", "--epochs", "1"])
-    runpy.run_path(str(ROOT / "training" / "fit_voice_check.py"), run_name="__main__")
-    shipped = ROOT / "mwslc_tf" / "pretrained" / "voice-check" / "weights.npz"
-    with np.load(tmp_path / "weights.npz") as written, np.load(shipped) as expected:
-        assert {name: one.shape for name, one in written.items()} == {name: one.shape for name, one in expected.items()}
-        assert all(np.isfinite(one).all() for one in written.values())

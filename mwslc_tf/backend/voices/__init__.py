@@ -1,0 +1,1 @@
+"""What the voice networks hear of each source: a beam along its path, as mel bands."""

@@ -1,0 +1,27 @@
+"""The voice check: whether the sound from a direction is speech."""
+
+import keras
+from keras.layers import Concatenate
+
+from mwslc_tf.backend.voices.bands import BANDS
+from mwslc_tf.backend.voices.features import CHECK_CHANNELS
+from mwslc_tf.networks.position_layers import BroadcastAdd, FrameNormalise, Pointwise, Regroup
+from mwslc_tf.networks.temporal_layers import CausalConv, RunningAverage
+
+
+def build_voice_check(band_channels: int = 32, channels: int = 96) -> keras.Model:
+    """The causal functional model. Every tensor has a leading batch axis.
+
+    Input: `maps` (steps, BANDS, CHECK_CHANNELS), from `backend.voices.features.check_maps`.
+    Output: `speech` (steps, 1, 1), the probability that the sound of `CHECK_DELAY_STEPS` ago was speech.
+    """
+    x = maps = keras.Input((None, BANDS, CHECK_CHANNELS), name="maps")
+    for width in (4, 3, 3):
+        x = CausalConv(band_channels, frames=2, width=width, stride=2)(x)
+    x = Pointwise(channels)(Regroup(1)(x))
+    for decay in (0.6, 0.8, 0.92):
+        local = CausalConv(channels, frames=3, width=1)(FrameNormalise()(x))
+        x = BroadcastAdd()([x, Pointwise(channels, gain=0.5)(Concatenate()([local, RunningAverage(decay)(local)]))])
+    hidden = Pointwise(channels, "relu", name="hidden")(FrameNormalise()(x))
+    speech = Pointwise(1, "sigmoid", gain=0.1, name="speech")(hidden)
+    return keras.Model({"maps": maps}, {"speech": speech}, name="voice_check")

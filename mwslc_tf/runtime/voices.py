@@ -1,0 +1,66 @@
+"""Listen to the sources of a stretch of a recording: whether each is speech, and whose voice it is."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from mwslc_tf.backend.voices.bands import STEP_FRAMES, step_count
+from mwslc_tf.backend.voices.beams import form_beams
+from mwslc_tf.backend.voices.features import CHECK_DELAY_STEPS, check_maps, embedding_input, own_bands, with_check_delay
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.resources import PRETRAINED
+from mwslc_tf.runtime.graph import Graph
+from mwslc_tf.runtime.model import load_model
+
+__all__ = ["EMBEDDING_SIZE", "STEP_FRAMES", "VoiceFeatures", "embed", "listen", "speech_probability"]
+
+EMBEDDING_SIZE = 128
+CHECK_FOLDER, EMBEDDING_FOLDER = PRETRAINED / "voice-check", PRETRAINED / "voice-embedding"
+
+
+@dataclass(frozen=True, eq=False)
+class VoiceFeatures:
+    """What `listen` hears. A step is `STEP_FRAMES` frames, or 64 ms."""
+
+    speech: np.ndarray  # (sources, steps): the probability that this direction's sound is speech
+    embeddings: np.ndarray  # (sources, steps, EMBEDDING_SIZE): a voice is their weighted mean, normalised
+    beams: np.ndarray  # complex (sources, frames, bins): the beamformers' outputs
+
+
+def listen(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> VoiceFeatures:
+    """Listen to all the sources of a stretch of about 0.5 to 4 s, each with the others as its rivals.
+
+    `spectrum` is (frames, bins, microphones). For each step, `towards` (sources, steps, 3) holds the unit vector to
+    the source, and `weights` (sources, steps) the likelihood, from 0 to 1, that it sounds. The results mean something
+    only where it does, so average them with these weights.
+    """
+    frames, bins, _ = spectrum.shape
+    shape = (len(towards), step_count(frames))
+    if towards.shape != (*shape, 3) or weights.shape != shape:
+        raise ValueError(f"{frames} frames are {shape[1]} steps, but got {towards.shape=} and {weights.shape=}")
+    if 0 in shape:
+        embeddings = np.zeros((*shape, EMBEDDING_SIZE), np.float32)
+        return VoiceFeatures(np.zeros(shape, np.float32), embeddings, np.zeros((shape[0], frames, bins), np.complex64))
+    beams = form_beams(spectrum, array, towards, weights)
+    return VoiceFeatures(speech_probability(check_maps(beams)), embed(own_bands(beams)), beams.outputs.swapaxes(1, 2))
+
+
+def speech_probability(maps: np.ndarray, model: Path = CHECK_FOLDER) -> np.ndarray:
+    """The voice check's verdicts (sources, steps) on `features.check_maps`."""
+    outputs, _ = _graph(model).step({"maps": with_check_delay(maps)}, ["speech"], {})
+    return outputs["speech"][:, CHECK_DELAY_STEPS:, 0, 0]
+
+
+def embed(bands: np.ndarray, model: Path = EMBEDDING_FOLDER) -> np.ndarray:
+    """The embeddings (voices, steps, EMBEDDING_SIZE) of mel band powers (voices, frames, BANDS)."""
+    outputs, _ = _graph(model).step({"bands": embedding_input(bands)}, ["voice"], {})
+    return outputs["voice"][:, :, 0]
+
+
+@cache
+def _graph(model: Path) -> Graph:
+    """The weights are stored in half precision, in which NumPy is slow."""
+    stored = load_model(model).graph
+    return Graph(stored.description, {name: values.astype(np.float32) for name, values in stored.weights.items()})
