@@ -31,6 +31,17 @@ def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> np.n
     return np.stack([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
 
 
+def angles_of(towards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The azimuths and elevations in degrees of vectors (..., 3): the inverse of `unit_vectors`."""
+    x, y, z = np.moveaxis(towards, -1, 0)
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def normalised(vectors: np.ndarray) -> np.ndarray:
+    """The vectors along the last axis at length 1. Zeros stay zeros."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
+
+
 @dataclass(frozen=True, eq=False)
 class MicrophoneArray:
     """Checked positions (microphones, 3), and the file channel of each microphone where they are not 0, 1, ..."""

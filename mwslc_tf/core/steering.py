@@ -8,15 +8,18 @@ is |a^H u|^2, and a match is one real matrix product.
 import numpy as np
 
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray, unit_vectors
+from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, AZIMUTHS, Sphere
 from mwslc_tf.core.stft import FREQUENCIES
 
-AZIMUTH_STEP_DEG = 4
-AZIMUTHS = 360 // AZIMUTH_STEP_DEG
+GRIDS = ("azimuth", "sphere")  # of a steered network's outputs. The three rings here are those of "azimuth".
 RING_ELEVATIONS_DEG = np.array([0.0, 32.0, 52.0])
 RINGS = len(RING_ELEVATIONS_DEG)
 GEOMETRY_FEATURES = 4
 NETWORK_BINS = len(FREQUENCIES) - 1  # the network drops the DC bin
 BIN_PAIRS = NETWORK_BINS // 2
+SEGMENT_FRAMES = 16  # for which masks keep one direction of a path
+WIDEST_COMPACT_M = 0.3
+_PAIR_FREQUENCIES = FREQUENCIES[1:].reshape(BIN_PAIRS, 2).mean(axis=1)
 
 # A line cannot see elevation. Its rings scale the delays instead, which lets the network look past the line's ends.
 _LINE_DELAY_SCALES = np.array([1.0, 0.95, 1.05])
@@ -37,11 +40,39 @@ def grid_vectors(array: MicrophoneArray) -> np.ndarray:
 
 def array_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
     """`grid_steering` (BIN_PAIRS, microphones^2, AZIMUTHS * RINGS) and `geometry` (AZIMUTHS, GEOMETRY_FEATURES)."""
-    pair_frequencies = FREQUENCIES[1:].reshape(BIN_PAIRS, 2).mean(axis=1)
     return {
-        "grid_steering": _match_table(array.steering_vectors(grid_vectors(array), pair_frequencies)),
-        "geometry": geometry_features(array),
+        "grid_steering": _match_table(array.steering_vectors(grid_vectors(array), _PAIR_FREQUENCIES)),
+        "geometry": _geometry_features(array, unit_vectors(network_azimuths(array) + 90), array.is_line),
     }
+
+
+def sphere_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
+    """`array_inputs` for a network on the sphere."""
+    sphere = Sphere(array)
+    table = _match_table(array.steering_vectors(sphere.matched_vectors(), _PAIR_FREQUENCIES))
+    if (uncertainty_m := path_uncertainty(array)).any():
+        weights = np.exp(-0.5 * (2 * np.pi * np.outer(_PAIR_FREQUENCIES, uncertainty_m) / SPEED_OF_SOUND) ** 2)
+        mean = (weights.sum(axis=1, keepdims=True) - len(array)) / (len(array) * (len(array) - 1))
+        table *= (weights / np.maximum(mean, 0.05))[..., None]
+    shape = 1.0 if array.is_line else 0.0 if sphere.is_flat else -1.0
+    tangents = sphere.towards(AZIMUTH_STEP_DEG * np.arange(AZIMUTHS) + 90.0)
+    return {"grid_steering": table, "geometry": _geometry_features(array, tangents, shape)}
+
+
+def path_uncertainty(array: MicrophoneArray) -> np.ndarray:
+    """By how many metres the grid may miss each pair's difference of paths, (microphones, microphones).
+
+    A wide array resolves more than the grid does, and sees a talker's wavefront curve. Its pairs are therefore matched
+    only at wavelengths longer than this. It is zero for compact arrays.
+    """
+    squares = np.sum(array.centred**2, axis=1)
+    curvature_m = 0.15 * np.maximum(np.abs(squares[:, None] - squares) - (WIDEST_COMPACT_M / 2) ** 2, 0)
+    return np.hypot(curvature_m, (0.02 if array.is_line else 0.04) * np.maximum(array.distances - WIDEST_COMPACT_M, 0))
+
+
+def path_steering(array: MicrophoneArray, towards: np.ndarray) -> np.ndarray:
+    """`speaker_steering` for consecutive segments of frames, from unit vectors (segments, speakers, 3)."""
+    return np.stack([_match_table(array.steering_vectors(segment, FREQUENCIES[1:])) for segment in towards])
 
 
 def speaker_steering(array: MicrophoneArray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
@@ -59,8 +90,8 @@ def _match_table(vectors: np.ndarray) -> np.ndarray:
     return table
 
 
-def geometry_features(array: MicrophoneArray) -> np.ndarray:
-    """Per azimuth: how fast the delays turn with it, then the array's size, its count and whether it is a line."""
-    turning_ms = (array.centred @ unit_vectors(network_azimuths(array) + 90).T).std(axis=0) / SPEED_OF_SOUND * 1e3
-    columns = (np.log(turning_ms / 0.1 + 0.03), np.log(array.aperture_m / 0.12), 4 / len(array) - 1, array.is_line)
+def _geometry_features(array: MicrophoneArray, tangents: np.ndarray, shape: float) -> np.ndarray:
+    """Per azimuth: how fast the delays turn with it, then the array's size, its count and its kind of shape."""
+    turning_ms = (array.centred @ tangents.T).std(axis=0) / SPEED_OF_SOUND * 1e3
+    columns = (np.log(turning_ms / 0.1 + 0.03), np.log(array.aperture_m / 0.12), 4 / len(array) - 1, shape)
     return np.stack(np.broadcast_arrays(*columns), axis=-1).astype(np.float32)

@@ -56,8 +56,14 @@ class Corpus:
     def draw(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
         """`count` random int16 clips, from different groups where there are enough."""
         groups = rng.choice(len(self._groups), count, replace=count > len(self._groups), p=self._shares)
-        indices = [rng.choice(self._groups[group]) for group in groups]
-        return [self._samples[self._ends[index] - self._lengths[index] : self._ends[index]] for index in indices]
+        return [self._clip(rng.choice(self._groups[group])) for group in groups]
+
+    def by_group(self) -> list[list[np.ndarray]]:
+        """All the int16 clips of each group, in the files' order."""
+        return [[self._clip(index) for index in group] for group in self._groups]
+
+    def _clip(self, index: int) -> np.ndarray:
+        return self._samples[self._ends[index] - self._lengths[index] : self._ends[index]]
 
 
 def _decoded(folder: Path, paths: Sequence[Path]) -> tuple[np.ndarray, np.ndarray]:

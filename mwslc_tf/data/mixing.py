@@ -22,17 +22,10 @@ def mix(ingredients: Mapping[str, tf.Tensor], samples: int) -> dict[str, tf.Tens
 
     The last two are as the first microphone hears them.
     """
-    size = scipy.fft.next_fast_len(samples + RESPONSE_TAPS, real=True)
-    speakers, microphones = tf.shape(ingredients["direct"])[0], tf.shape(ingredients["responses"])[1]
-    dry = _padded_rfft(ingredients["dry"], size)
-    images = dry[:, None] * _padded_rfft(ingredients["responses"], size)
-    signals = [
-        tf.reduce_sum(images, axis=0),
-        tf.reduce_sum(images[speakers:, :1], axis=0),
-        dry[:speakers] * _padded_rfft(ingredients["direct"], size),
-    ]
+    signals = ingredients["signals"] if "signals" in ingredients else _convolved(ingredients, samples)
+    microphones = tf.shape(ingredients["diffuse_mixing"])[1]
     recording = tf.cast(tf.range(samples, dtype=tf.float32) >= ingredients["silent_samples"], tf.float32)
-    spectra = stft(tf.signal.irfft(tf.concat(signals, axis=0), [size])[:, :samples] * recording, samples)
+    spectra = stft(signals * recording, samples)
     band = ingredients["band"][:, None]
     spectra = _scaled(spectra, band)
 
@@ -49,6 +42,20 @@ def mix(ingredients: Mapping[str, tf.Tensor], samples: int) -> dict[str, tf.Tens
         "direct": spectra[..., microphones + 1 :],
         "noise": spectra[..., microphones] + background[..., 0],
     }
+
+
+def _convolved(ingredients: Mapping[str, tf.Tensor], samples: int) -> tf.Tensor:
+    """(signals, samples): each microphone's, then the first one's point noise and its direct path of each speaker."""
+    size = scipy.fft.next_fast_len(samples + RESPONSE_TAPS, real=True)
+    speakers = tf.shape(ingredients["direct"])[0]
+    dry = _padded_rfft(ingredients["dry"], size)
+    images = dry[:, None] * _padded_rfft(ingredients["responses"], size)
+    signals = [
+        tf.reduce_sum(images, axis=0),
+        tf.reduce_sum(images[speakers:, :1], axis=0),
+        dry[:speakers] * _padded_rfft(ingredients["direct"], size),
+    ]
+    return tf.signal.irfft(tf.concat(signals, axis=0), [size])[:, :samples]
 
 
 def _padded_rfft(signals: tf.Tensor, size: int) -> tf.Tensor:

@@ -6,9 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from mwslc_tf.core import steering
+from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.core.geometry import angular_distance
 from mwslc_tf.core.stft import BINS, SAMPLE_RATE
-from mwslc_tf.data import targets
+from mwslc_tf.data import sphere_examples, targets
+from mwslc_tf.data.lifelike_scenes import LifelikeSceneSampler
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.numbering import example_numbers
 from mwslc_tf.data.scenes import Scene, SceneSampler
@@ -16,25 +18,25 @@ from mwslc_tf.data.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TA
 
 Tensors = dict[str, tf.Tensor]
 
-_SHAPES: dict[str, tuple[int | None, ...]] = {
-    "dry": (None, None),
-    "responses": (None, None, RESPONSE_TAPS),
-    "direct": (None, DIRECT_TAPS),
+Shapes = dict[str, tuple[int | None, ...]]
+_UNMIXED_SHAPES: Shapes = {"dry": (None, None), "responses": (None, None, RESPONSE_TAPS), "direct": (None, DIRECT_TAPS)}
+_SHARED_SHAPES: Shapes = {
     "ambience": (None,),
     "diffuse_mixing": (BINS, None, None),
     "band": (BINS,),
     "sensor_rms": (),
     "silent_samples": (),
     "seed": (2,),
+    "grid_steering": (steering.BIN_PAIRS, None, steering.AZIMUTHS * steering.RINGS),
+    "geometry": (steering.AZIMUTHS, steering.GEOMETRY_FEATURES),
+    "asked": (None,),
+}
+_AZIMUTH_SHAPES: Shapes = {
     "azimuth_deg": (None,),
     "elevation_deg": (None,),
     "grid_deg": (steering.AZIMUTHS,),
-    "grid_steering": (steering.BIN_PAIRS, None, steering.AZIMUTHS * steering.RINGS),
-    "geometry": (steering.AZIMUTHS, steering.GEOMETRY_FEATURES),
     "speaker_steering": (steering.NETWORK_BINS, None, None),
-    "asked": (None,),
 }
-_DTYPES = {name: np.int32 if name in ("seed", "asked") else np.float32 for name in _SHAPES}
 
 
 def scene_dataset(
@@ -46,26 +48,35 @@ def scene_dataset(
     start: int = 0,
     scenes: int | None = None,
     shard: tuple[int, int] = (0, 1),
+    grid: str = "azimuth",
 ) -> tf.data.Dataset:
-    """Batches of (inputs, targets) for `build_steered`'s model; endless unless `scenes` is given.
+    """Batches of (inputs, targets) for `build_steered`'s model with that `grid`; endless unless `scenes` is given.
 
     Scene i depends on `seed` and i alone, and the first is number `start`. `shard` (k, n) keeps the k-th of every n.
     The scenes of a batch share their numbers of microphones and of masks, so nothing is padded.
     """
-    samples = round(seconds * SAMPLE_RATE)
+    check_choice("grid", grid, steering.GRIDS)
+    samples, is_lifelike = round(seconds * SAMPLE_RATE), isinstance(sampler, LifelikeSceneSampler)
+    if is_lifelike and grid != "sphere":
+        raise InputError('lifelike scenes need a network for the whole sphere; give grid="sphere"')
+    shapes = _SHARED_SHAPES | (sphere_examples.SHAPES if grid == "sphere" else _AZIMUTH_SHAPES)
+    shapes |= {"signals": (None, samples)} if is_lifelike else _UNMIXED_SHAPES
+    dtypes = {name: np.int32 if name in ("seed", "asked") else np.float32 for name in shapes}
 
     def draw(index: int) -> list[np.ndarray]:
         rng = np.random.default_rng([seed, index])
-        fields = _scene_fields(rng, sampler.draw(rng, samples))
-        return [np.asarray(fields[name], dtype) for name, dtype in _DTYPES.items()]
+        scene = sampler.draw(rng, samples)
+        fields = sphere_examples.scene_fields(rng, scene, samples) if grid == "sphere" else _scene_fields(rng, scene)
+        fields |= scene.ingredients
+        return [np.asarray(fields[name], dtype) for name, dtype in dtypes.items()]
 
     def draw_tensors(index: tf.Tensor) -> Tensors:
-        values = tf.numpy_function(draw, [index], list(_DTYPES.values()), stateful=False)
-        return {name: tf.ensure_shape(value, _SHAPES[name]) for name, value in zip(_SHAPES, values, strict=True)}
+        values = tf.numpy_function(draw, [index], list(dtypes.values()), stateful=False)
+        return {name: tf.ensure_shape(value, shapes[name]) for name, value in zip(shapes, values, strict=True)}
 
     def shape_key(inputs: Tensors, _: Tensors) -> tf.Tensor:
         shape = tf.shape(inputs["speaker_steering"], out_type=tf.int64)
-        return shape[1] * (MAX_SPEAKERS + 2) + shape[2]
+        return shape[-2] * (MAX_SPEAKERS + 2) + shape[-1]
 
     indices = example_numbers(start, scenes, shard)
     examples = indices.map(draw_tensors).map(partial(_example, samples=samples), num_parallel_calls=tf.data.AUTOTUNE)
@@ -91,7 +102,6 @@ def _scene_fields(rng: np.random.Generator, scene: Scene) -> dict[str, np.ndarra
         asked = np.append(asked, count)
         azimuth_deg, elevation_deg = np.append(azimuth_deg, nobody[0]), np.append(elevation_deg, nobody[1])
     return {
-        **scene.ingredients,
         **steering.array_inputs(array),
         "azimuth_deg": scene.azimuth_deg,
         "elevation_deg": scene.elevation_deg,
@@ -105,11 +115,6 @@ def _example(fields: Tensors, samples: int) -> tuple[Tensors, Tensors]:
     spectra = mix(fields, samples)
     masks = targets.ratio_masks(spectra["direct"], spectra["noise"])
     shares = targets.direct_shares(spectra["direct"], spectra["mixture"][..., 0])
-    curves = targets.gaussians(fields["azimuth_deg"], fields["grid_deg"])
-    has_spoken = targets.heard_so_far(masks)
-    presence = targets.weighted_coding(has_spoken, curves)
-    rise = 1 - tf.cos(fields["elevation_deg"] * (np.pi / 180))
-    nearest_rise = tf.math.divide_no_nan(tf.matmul(has_spoken * rise, curves), tf.matmul(has_spoken, curves) + 1e-12)
 
     def at_asked(values: tf.Tensor) -> tf.Tensor:
         by_speaker = tf.transpose(values[:, 1:], [2, 0, 1])
@@ -117,9 +122,18 @@ def _example(fields: Tensors, samples: int) -> tuple[Tensors, Tensors]:
 
     inputs = {name: fields[name] for name in ("grid_steering", "geometry", "speaker_steering")}
     inputs["spectrum"] = tf.stack([tf.math.real(spectra["mixture"]), tf.math.imag(spectra["mixture"])], axis=-1)
-    return inputs, {
+    directions = sphere_examples.direction_targets if "curves" in fields else _direction_targets
+    return inputs, {**directions(masks, fields), "masks": tf.stack([at_asked(masks), at_asked(shares)], axis=-1)}
+
+
+def _direction_targets(masks: tf.Tensor, fields: Tensors) -> Tensors:
+    curves = targets.gaussians(fields["azimuth_deg"], fields["grid_deg"])
+    has_spoken = targets.heard_so_far(masks)
+    presence = targets.weighted_coding(has_spoken, curves)
+    rise = 1 - tf.cos(fields["elevation_deg"] * (np.pi / 180))
+    nearest_rise = tf.math.divide_no_nan(tf.matmul(has_spoken * rise, curves), tf.matmul(has_spoken, curves) + 1e-12)
+    return {
         "coding": targets.averaged_coding(masks, curves)[..., None],
         "presence": presence[..., None],
         "rise": tf.stack([nearest_rise, presence], axis=-1),
-        "masks": tf.stack([at_asked(masks), at_asked(shares)], axis=-1),
     }

@@ -26,6 +26,7 @@ class Scene:
     elevation_deg: np.ndarray
     ingredients: dict[str, np.ndarray]
     decoy_deg: tuple[float, float] | None = None  # the point noise's direction, where its empty mask is to be learnt
+    paths: np.ndarray | None = None  # unit vectors (speakers, frames, 3), where speakers may move
 
 
 class SceneSampler:
@@ -43,36 +44,48 @@ class SceneSampler:
         room = Room.load(self.rooms[int(rng.integers(len(self.rooms)))])
         count = int(rng.choice(MAX_SPEAKERS + 1, p=_SPEAKER_COUNT_SHARES))
         speakers = rng.permutation(MAX_SPEAKERS)[:count]
-        gates = _speaking_gates(rng, count, samples)
+        gates = speaking_gates(rng, count, samples)
         clips = self.speech.draw(rng, count)
         dry = [self._voice(rng, clip, samples) * gate for clip, gate in zip(clips, gates, strict=True)]
-        noisy = rng.random() < (self._noisy_share if count else 0.9)
-        has_point, has_diffuse = noisy and rng.random() < self._point_share, noisy and rng.random() < 0.75
+        has_point, has_diffuse = self._noise_kinds(rng, count)
         sources = [*speakers, MAX_SPEAKERS] if has_point else list(speakers)
         if has_point:
             dry.append(self._point_noise(rng, samples))
         direct = room.direct[sources].astype(np.float32)
         responses = _with_faults(rng, room.array, self._responses(rng, room, sources), direct)
-        cutoff_hz = rng.uniform(3500, 7500) if rng.random() < 0.1 else np.inf
         azimuth_deg, elevation_deg = room.array.apparent_direction(
             room.azimuth_deg[speakers], room.elevation_deg[speakers]
         )
         ingredients = {
-            "dry": np.reshape(dry, (len(sources), samples)),
-            "responses": responses,
+            "dry": np.reshape(dry, (len(sources), samples)).astype(np.float32),
+            "responses": responses.astype(np.float32),
             "direct": direct[:count],
-            "ambience": self._noise(rng, samples) * random_level(rng, -28, 0) if has_diffuse else np.zeros(samples),
-            "diffuse_mixing": diffuse_mixing(room.array),
-            "band": 1e-3 + 1 / (1 + (FREQUENCIES / cutoff_hz) ** 60),
-            "sensor_rms": random_level(rng, -75, -28),
-            "silent_samples": rng.uniform(0, 0.2) * samples if rng.random() < 0.04 else 0,
+            **self._background(rng, room.array, samples, has_diffuse),
         }
-        ingredients = {name: np.asarray(value, np.float32) for name, value in ingredients.items()}
-        ingredients["seed"] = rng.integers(2**31, size=2, dtype=np.int32)
         is_decoy = has_point and self._decoy_share > 0 and (count == 0 or rng.random() < self._decoy_share)
         decoy = room.array.apparent_direction(room.azimuth_deg[MAX_SPEAKERS:], room.elevation_deg[MAX_SPEAKERS:])
         decoy_deg = (float(decoy[0][0]), float(decoy[1][0])) if is_decoy else None
         return Scene(room.array, azimuth_deg, elevation_deg, ingredients, decoy_deg)
+
+    def _noise_kinds(self, rng: np.random.Generator, count: int) -> tuple[bool, bool]:
+        """Whether a scene with that many speakers has a point noise, and a diffuse one."""
+        noisy = rng.random() < (self._noisy_share if count else 0.9)
+        return noisy and rng.random() < self._point_share, noisy and rng.random() < 0.75
+
+    def _background(
+        self, rng: np.random.Generator, array: MicrophoneArray, samples: int, has_diffuse: bool
+    ) -> dict[str, np.ndarray]:
+        """The ingredients that do not depend on the room."""
+        cutoff_hz = rng.uniform(3500, 7500) if rng.random() < 0.1 else np.inf
+        values = {
+            "ambience": self._noise(rng, samples) * random_level(rng, -28, 0) if has_diffuse else np.zeros(samples),
+            "diffuse_mixing": diffuse_mixing(array),
+            "band": 1e-3 + 1 / (1 + (FREQUENCIES / cutoff_hz) ** 60),
+            "sensor_rms": random_level(rng, -75, -28),
+            "silent_samples": rng.uniform(0, 0.2) * samples if rng.random() < 0.04 else 0,
+        }
+        ingredients = {name: np.asarray(value, np.float32) for name, value in values.items()}
+        return {**ingredients, "seed": rng.integers(2**31, size=2, dtype=np.int32)}
 
     def _voice(self, rng: np.random.Generator, clip: np.ndarray, samples: int) -> np.ndarray:
         """A stretch of an utterance, which repeats if it is too short, at a random level."""
@@ -108,7 +121,7 @@ def random_level(rng: np.random.Generator, lowest_db: float, highest_db: float) 
     return SPEECH_RMS * 10 ** (rng.uniform(lowest_db, highest_db) / 20)
 
 
-def _speaking_gates(rng: np.random.Generator, count: int, samples: int) -> np.ndarray:
+def speaking_gates(rng: np.random.Generator, count: int, samples: int) -> np.ndarray:
     """Gains (speakers, samples): everyone speaks throughout, or they take turns, or each starts and pauses freely."""
     style = rng.random()
     gates = np.ones((count, samples), np.float32)
@@ -140,13 +153,19 @@ def _with_faults(
     reflections_start = np.abs(direct).argmax(axis=-1) + array.aperture_m / SPEED_OF_SOUND * SAMPLE_RATE + 12
     is_reflection = np.clip((np.arange(taps) - reflections_start[:, None]) / 16, 0, 1)
     responses *= (10 ** (is_reflection * rng.uniform(-8, 2, (count, 1)) / 20))[:, None]
-    # Log-gain and phase errors, smooth over frequency: the microphones' own, and the housing's for each direction.
+    filters, size = error_filters(rng, count, microphones), scipy.fft.next_fast_len(taps + 64, real=True)
+    filtered = scipy.fft.irfft(scipy.fft.rfft(responses, size) * scipy.fft.rfft(filters.astype(np.float32), size), size)
+    return filtered[..., 32 : 32 + taps]
+
+
+def error_filters(rng: np.random.Generator, count: int, microphones: int, strength: float = 1.0) -> np.ndarray:
+    """Filters (sources, microphones, 64) with a delay of 32 taps. The first microphone's is only that delay.
+
+    Their gain and phase errors are smooth over frequency: the microphones' own, and the housing's for each direction.
+    """
     knots = np.linspace(0, 1, 7)
     own = rng.normal(0, 0.12, (microphones, 1)) + rng.normal(0, 0.05, (microphones, len(knots), 2)) @ [1, 1.4j]
     housing = rng.normal(0, 0.16, (count, microphones, len(knots), 2)) @ [1, 1j] * knots
-    errors = rng.uniform(0, 1.3) * own + rng.uniform(0, 1.3) * housing
+    errors = strength * (rng.uniform(0, 1.3) * own + rng.uniform(0, 1.3) * housing)
     interpolation = np.clip(1 - np.abs(np.linspace(0, 1, BINS) - knots[:, None]) / knots[1], 0, 1)
-    filters = np.roll(scipy.fft.irfft(np.exp((errors - errors[:, :1]) @ interpolation)), 32, axis=-1)[..., :64]
-    size = scipy.fft.next_fast_len(taps + 64, real=True)
-    filtered = scipy.fft.irfft(scipy.fft.rfft(responses, size) * scipy.fft.rfft(filters.astype(np.float32), size), size)
-    return filtered[..., 32 : 32 + taps]
+    return np.roll(scipy.fft.irfft(np.exp((errors - errors[:, :1]) @ interpolation)), 32, axis=-1)[..., :64]

@@ -79,7 +79,7 @@ class _Block:
         nodes = {node["name"]: node for node in self._graph.description["nodes"]}
         tensors = {
             "spectrum:0": tf.expand_dims(self._inputs["spectrum"], 0),
-            "geometry:0": tf.constant(steering.geometry_features(self._array)[None]),
+            "geometry:0": tf.constant(steering.array_inputs(self._array)["geometry"][None]),
         }
         for name, node in nodes.items():
             layer, arguments = self._graph.layers[name], [tensors[x] for x in node["inputs"] if x in tensors]

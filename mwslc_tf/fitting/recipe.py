@@ -10,6 +10,7 @@ from typing import Any
 
 from mwslc_tf.core.coding import CODINGS, LOSSES
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.steering import GRIDS
 from mwslc_tf.core.storage import check_version
 from mwslc_tf.data.simulation.bank import MAX_SPEAKERS
 from mwslc_tf.fitting.settings import (
@@ -27,7 +28,8 @@ RECIPE_VERSION = 1
 _CHOICES = {
     "model.network": ("steered", *PAPER_NETWORKS),
     "model.coding": CODINGS,
-    "data.scenes": ("plain", "hard"),
+    "data.scenes": ("plain", "hard", "lifelike"),
+    "model.grid": GRIDS,
     "training.optimizer": ("muon", "adam"),
     "training.loss": LOSSES,
     "training.clock": ("wall", "processor"),
@@ -108,6 +110,8 @@ def _check_data(data: DataSettings) -> None:
 
 def _check_objective(recipe: Recipe) -> None:
     network, coding = recipe.model.network, recipe.model.coding
+    if recipe.data.scenes == "lifelike" and recipe.model.grid != "sphere":
+        raise InputError('lifelike scenes need a network for the whole sphere; set model.grid to "sphere"')
     if coding.startswith("mw-") == (network == "cnn-lstm"):
         fitting = "sbc or slc" if network == "cnn-lstm" else "mw-sbc or mw-slc"
         raise InputError(f"the network {network!r} cannot learn the coding {coding!r}; set model.coding to {fitting}")

@@ -11,6 +11,7 @@ class ModelSettings:
     bin_channels: int = 16
     direction_channels: int = 32
     mask_channels: int = 32
+    grid: str = "azimuth"
     coding: str = "mw-slc"
     width: float = 1.0
     grid_step_deg: float = 1.0
@@ -84,7 +85,14 @@ PAPER_DEFAULTS = {
     "training.decay_share": 0.0,
     "training.minutes": 0.0,
 }
-STEERED_KEYS = ("model.bin_channels", "model.direction_channels", "model.mask_channels", "data.noise", "data.scenes")
+STEERED_KEYS = (
+    "model.bin_channels",
+    "model.direction_channels",
+    "model.mask_channels",
+    "model.grid",
+    "data.noise",
+    "data.scenes",
+)
 PAPER_KEYS = (
     "model.coding",
     "model.width",

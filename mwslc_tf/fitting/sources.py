@@ -5,6 +5,7 @@ from pathlib import Path
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.data.corpus import Corpus, audio_files
 from mwslc_tf.data.hard_scenes import HardSceneSampler
+from mwslc_tf.data.lifelike_scenes import LifelikeSceneSampler
 from mwslc_tf.data.mixtures import MixtureSource, RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.data.simulation.bank import Room, room_paths
@@ -59,6 +60,6 @@ def open_samplers(data: DataSettings) -> tuple[SceneSampler, SceneSampler]:
     noises: list[Corpus | None] = [None, None]
     if data.noise:
         noises = [Corpus(Path(data.noise), part) if part else None for part in split_noise(Path(data.noise))]
-    sampler = HardSceneSampler if data.scenes == "hard" else SceneSampler
+    sampler = {"plain": SceneSampler, "hard": HardSceneSampler, "lifelike": LifelikeSceneSampler}[data.scenes]
     training, validation = (sampler(rooms[i], Corpus(*speech[i]), noises[i]) for i in range(2))
     return training, validation

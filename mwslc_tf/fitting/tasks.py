@@ -58,16 +58,31 @@ class SteeredTask:
 
     def build(self) -> tuple[keras.Model, dict[str, Any]]:
         size = self.recipe.model
-        model = networks.build_steered(size.bin_channels, size.direction_channels, size.mask_channels)
-        return model, networks.steered_losses()
+        model = networks.build_steered(size.bin_channels, size.direction_channels, size.mask_channels, grid=size.grid)
+        return model, networks.steered_losses(size.grid)
 
     def training_data(self, batch_size: int, start: int, shard: tuple[int, int]) -> tf.data.Dataset:
         seconds, seed = self.recipe.data.seconds, self.recipe.training.seed
-        return scene_dataset(self.training, seconds=seconds, batch_size=batch_size, seed=seed, start=start, shard=shard)
+        return scene_dataset(
+            self.training,
+            seconds=seconds,
+            batch_size=batch_size,
+            seed=seed,
+            start=start,
+            shard=shard,
+            grid=self.recipe.model.grid,
+        )
 
     def validation_data(self) -> tuple[tf.data.Dataset, int]:
         data, seed = self.recipe.data, self.recipe.training.seed + 1
-        scenes = scene_dataset(self.validation, seconds=data.seconds, batch_size=1, seed=seed, scenes=data.valid_scenes)
+        scenes = scene_dataset(
+            self.validation,
+            seconds=data.seconds,
+            batch_size=1,
+            seed=seed,
+            scenes=data.valid_scenes,
+            grid=self.recipe.model.grid,
+        )
         return scenes.cache().repeat(), data.valid_scenes
 
     def for_users(self, fitted: keras.Model) -> tuple[keras.Model, TrainedModel]:

@@ -13,6 +13,7 @@ from mwslc_tf.core.storage import replacing
 from mwslc_tf.fitting.callbacks import RunKeeper
 from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
+from mwslc_tf.fitting.regridding import for_grid_of
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
 from mwslc_tf.networks.losses import weighted_absolute_error
@@ -55,7 +56,7 @@ def train(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedMode
 
 
 def _start_from(name: str, model: keras.Model) -> None:
-    weights = list(load_model(name).graph.weights.values())
+    weights = for_grid_of(model, load_model(name).graph.weights)
     if [weight.shape for weight in weights] != [tuple(weight.shape) for weight in model.weights]:
         raise InputError(f"the initial model {name} has another network, size, array or grid; match the recipe to it")
     model.set_weights(weights)

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from mwslc_tf.core.coding import LOSSES
 from mwslc_tf.core.errors import check_choice
+from mwslc_tf.core.steering import GRIDS
 from mwslc_tf.networks.temporal_layers import register
 
 
@@ -49,8 +50,12 @@ def coding_loss(name: str = "mse") -> Callable[[tf.Tensor, tf.Tensor], tf.Tensor
     return soft_cross_entropy if name == "bce" else direction_squared_error
 
 
-def steered_losses() -> dict[str, Any]:
-    """The `loss` and `loss_weights` arguments of `Model.compile`."""
+def steered_losses(grid: str = "azimuth") -> dict[str, Any]:
+    """The `loss` and `loss_weights` arguments of `Model.compile`, for `build_steered`'s model with that `grid`."""
+    check_choice("grid", grid, GRIDS)
+    if grid == "sphere":  # a speaker fills a smaller share of five rings
+        weights = {"coding": 9.0, "presence": 5.0, "masks": 0.6}
+        return {"loss": dict.fromkeys(weights, soft_cross_entropy), "loss_weights": weights}
     return {
         "loss": {
             "coding": soft_cross_entropy,

@@ -5,6 +5,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from mwslc_tf.core.sphere import ring_columns
+from mwslc_tf.core.steering import SEGMENT_FRAMES
 from mwslc_tf.networks.temporal_layers import register
 
 
@@ -63,10 +65,24 @@ class LogRatio(keras.layers.Layer):
 
 @register
 class Match(keras.layers.Layer):
-    """[products (batch, frames, bins, n), table (batch, bins, n, directions)] to (batch, frames, bins, directions)."""
+    """[products (batch, frames, bins, n), table (batch, bins, n, directions)] to (batch, frames, bins, directions).
+
+    A table (batch, segments, bins, n, directions) changes every `SEGMENT_FRAMES` frames, or has one segment for all.
+    """
 
     def call(self, inputs: list[tf.Tensor]) -> tf.Tensor:
-        return tf.einsum("btkp,bkpd->btkd", *inputs)
+        products, table = inputs
+        if len(table.shape) == 4:
+            return tf.einsum("btkp,bkpd->btkd", products, table)
+        (batch, frames, _, entries), bins = tf.unstack(tf.shape(products)), products.shape[2]
+        segments = tf.shape(table)[1]
+        length = tf.where(segments == 1, frames, SEGMENT_FRAMES)
+        padded = tf.pad(products, [[0, 0], [0, segments * length - frames], [0, 0], [0, 0]])
+        matches = tf.einsum("bstkp,bskpd->bstkd", tf.reshape(padded, [batch, segments, length, bins, entries]), table)
+        return tf.reshape(matches, [batch, segments * length, bins, tf.shape(table)[-1]])[:, :frames]
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
+        return (*input_shape[0][:3], input_shape[1][-1])
 
 
 @register
@@ -84,12 +100,15 @@ class PooledVotes(keras.layers.Layer):
 
     Takes [match (batch, frames, bins, azimuths * rings), its summary, trust (batch, frames, bins, 2 n)]. The first n
     trust channels weight the sharp vote exp(sharpness * contrast), the rest the contrast itself. Returns
-    (batch, frames, azimuths, rings * bands * 2 n), less its mean over directions.
+    (batch, frames, azimuths, rings * bands * 2 n), less its mean over directions. With `strides`, the match is with
+    `Sphere.matched_vectors` instead.
     """
 
-    def __init__(self, bands: int, rings: int, sharpness: float = 12.0, **kwargs: Any) -> None:
+    def __init__(
+        self, bands: int, rings: int, sharpness: float = 12.0, strides: list[int] | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self.bands, self.rings, self.sharpness = bands, rings, sharpness
+        self.bands, self.rings, self.sharpness, self.strides = bands, rings, sharpness, strides
 
     def call(self, inputs: list[tf.Tensor]) -> tf.Tensor:
         match, summary, trust = inputs
@@ -112,10 +131,14 @@ class PooledVotes(keras.layers.Layer):
         pooled = (pooled - tf.reduce_mean(pooled, axis=-1, keepdims=True)) * (4 / band)
         shape = tf.shape(match)
         channels = self.rings * self.bands * trust.shape[-1]
-        return tf.reshape(tf.transpose(pooled, [0, 2, 1]), [shape[0], shape[1], directions // self.rings, channels])
+        pooled = tf.transpose(pooled, [0, 2, 1])
+        if self.strides is not None:
+            pooled = tf.gather(pooled, ring_columns(self.strides).astype("int32"), axis=1)
+        return tf.reshape(pooled, [shape[0], shape[1], pooled.shape[1] // self.rings, channels])
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "bands": self.bands, "rings": self.rings, "sharpness": self.sharpness}
+        config = {**super().get_config(), "bands": self.bands, "rings": self.rings, "sharpness": self.sharpness}
+        return config if self.strides is None else {**config, "strides": self.strides}
 
 
 @register

@@ -4,7 +4,8 @@ import keras
 from keras import KerasTensor
 from keras.layers import Concatenate
 
-from mwslc_tf.core import steering
+from mwslc_tf.core import sphere, steering
+from mwslc_tf.core.errors import check_choice
 from mwslc_tf.core.stft import BINS
 from mwslc_tf.networks import spatial_layers as spatial
 from mwslc_tf.networks.position_layers import (
@@ -18,7 +19,7 @@ from mwslc_tf.networks.position_layers import (
 )
 from mwslc_tf.networks.temporal_layers import CausalConv, FrameCoherence, RunningAverage
 
-INPUT_SHAPES = {
+INPUT_SHAPES: dict[str, tuple[int | None, ...]] = {
     "spectrum": (None, BINS, None, 2),
     "grid_steering": (steering.BIN_PAIRS, None, steering.AZIMUTHS * steering.RINGS),
     "geometry": (steering.AZIMUTHS, steering.GEOMETRY_FEATURES),
@@ -28,7 +29,9 @@ _BANDS = 8
 _MASK_POSITIONS = 64
 
 
-def build_steered(bin_channels: int = 16, direction_channels: int = 32, mask_channels: int = 32) -> keras.Model:
+def build_steered(
+    bin_channels: int = 16, direction_channels: int = 32, mask_channels: int = 32, *, grid: str = "azimuth"
+) -> keras.Model:
     """The causal functional model. Every tensor has a leading batch axis.
 
     Inputs: `spectrum` (frames, 257, microphones, 2), real and imaginary parts; and the tables `grid_steering`,
@@ -37,8 +40,13 @@ def build_steered(bin_channels: int = 16, direction_channels: int = 32, mask_cha
     Outputs on 90 azimuths, each (frames, 90, 1): `coding`, MW-SLC averaged over frequency; `presence`, whether someone
     has spoken from there; `rise`, 1 - cos(elevation) of that speaker. At the asked directions: `masks`
     (speakers, frames, 256, 2), the ratio mask and the direct path's share of each bin above DC.
+
+    With `grid="sphere"`, `coding` and `presence` are (frames, 90, 5), on five rings in the array's own frame, and there
+    is no `rise`. `speaker_steering` then has a first axis for segments of 16 frames, so that masks follow a walker.
     """
-    inputs = {name: keras.Input(shape, name=name) for name, shape in INPUT_SHAPES.items()}
+    check_choice("grid", grid, steering.GRIDS)
+    on_sphere = grid == "sphere"
+    inputs = {name: keras.Input(shape, name=name) for name, shape in input_shapes(on_sphere).items()}
     unit, power = spatial.ChannelNormalise()(inputs["spectrum"])
     products = spatial.OuterProduct()(unit)
     paired, pair_coherence = spatial.PairBins()(products)
@@ -46,16 +54,25 @@ def build_steered(bin_channels: int = 16, direction_channels: int = 32, mask_cha
     summary = spatial.MatchSummary()(match)
     embedding = _bin_embedding(power, products, [summary, pair_coherence], bin_channels)
     trust = Pointwise(4, "sigmoid", offset=-1.0)(embedding)
-    votes = spatial.PooledVotes(_BANDS, steering.RINGS)([match, summary, trust])
+    rings, strides = (sphere.RINGS, list(sphere.RING_STRIDES)) if on_sphere else (steering.RINGS, None)
+    votes = spatial.PooledVotes(_BANDS, rings, strides=strides)([match, summary, trust])
     directions = _direction_features(votes, inputs["geometry"], direction_channels)
     asked = spatial.SpeakerFeatures()([spatial.Match()([products, inputs["speaker_steering"]]), summary])
+    values = sphere.RINGS if on_sphere else 1
     outputs = {
-        "coding": Pointwise(1, "sigmoid", gain=0.1, offset=-4.5, name="coding")(directions),
-        "presence": Pointwise(1, "sigmoid", gain=0.1, offset=-2.5, name="presence")(directions),
-        "rise": Pointwise(1, "sigmoid", gain=0.1, offset=-3.0, name="rise")(directions),
-        "masks": _masks(asked, embedding, mask_channels),
+        "coding": Pointwise(values, "sigmoid", gain=0.1, offset=-4.5, name="coding")(directions),
+        "presence": Pointwise(values, "sigmoid", gain=0.1, offset=-2.5, name="presence")(directions),
     }
+    if not on_sphere:
+        outputs["rise"] = Pointwise(1, "sigmoid", gain=0.1, offset=-3.0, name="rise")(directions)
+    outputs["masks"] = _masks(asked, embedding, mask_channels)
     return keras.Model(inputs, outputs, name="steered")
+
+
+def input_shapes(on_sphere: bool) -> dict[str, tuple[int | None, ...]]:
+    """The network's inputs, without the batch axis."""
+    segments = (None,) if on_sphere else ()
+    return {**INPUT_SHAPES, "speaker_steering": (*segments, *INPUT_SHAPES["speaker_steering"])}
 
 
 def _bin_embedding(power: KerasTensor, products: KerasTensor, paired: list[KerasTensor], channels: int) -> KerasTensor:
