@@ -1,0 +1,225 @@
+"""A shoebox room in which sources move and turn, from one set of pyroomacoustics' image sources.
+
+The direct sound has its exact delay at every sample. Early reflections are renewed at every step and cross-faded.
+The late ones are renewed only when the source has gone some way, and radiate equally in all directions.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pyroomacoustics as pra
+from scipy import fft
+from scipy.signal import fftconvolve, oaconvolve, resample_poly
+
+from benchmarking.people.scenes import SAMPLE_RATE
+
+STEP_RATE = 8  # places and head directions per second
+_STEP = SAMPLE_RATE // STEP_RATE
+_SAMPLES_PER_M = SAMPLE_RATE / 343.0
+_OCTAVES_HZ = 125 * 2 ** np.arange(7)
+_USED_OCTAVES = [1, 3, 4, 5, 6]
+_BANDS_HZ = _OCTAVES_HZ[_USED_OCTAVES]
+_T60_BAND = 1
+_BEAMING = np.array([0.0, 0.0, 0.25, 0.36, 0.44])  # per band, a head's share of figure-of-eight; 0.5 is a cardioid
+_EARLY_ORDER = 3
+_MAX_ORDER = 44
+_TAIL_SPACING_M = 0.8
+_KERNEL_TAPS = 64
+_KERNEL_PHASES = 32
+_OVERSAMPLING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A dry signal (samples,), with its place in metres and the unit vector it faces at each step, both (steps, 3)."""
+
+    dry: np.ndarray
+    places: np.ndarray
+    facing: np.ndarray | None = None  # None radiates equally in all directions
+
+
+@dataclass(frozen=True, eq=False)
+class _Images:
+    """A source at p has its images at mirrors * p + offsets, both (images, 3), with gains (bands, images)."""
+
+    mirrors: np.ndarray
+    offsets: np.ndarray
+    gains: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "_Images":
+        return _Images(self.mirrors[chosen], self.offsets[chosen], self.gains[:, chosen])
+
+    def of(self, place: np.ndarray) -> np.ndarray:
+        return self.mirrors * place.astype(np.float32) + self.offsets
+
+
+class Room:
+    """Spans from the origin to `size` (3,) in metres, with microphones (microphones, 3) and `t60_s` at 1 kHz.
+
+    With `has_hard_wall`, the reflection from the wall at x = 0 is made as strong as the direct sound.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        size: np.ndarray,
+        t60_s: float,
+        microphones: np.ndarray,
+        has_hard_wall: bool = False,
+    ) -> None:
+        self._microphones, self._centre = microphones, microphones.mean(axis=0)
+        images, orders = _image_sources(rng, size, t60_s, self._centre)
+        distances = np.linalg.norm(images.of(size / 2) - self._centre, axis=1)
+        images.gains[:] **= _absorption_factor(images.gains[_T60_BAND], distances, t60_s)
+        is_early = (orders > 0) & (orders <= _EARLY_ORDER)
+        self._early = images[is_early]
+        self._late = images[(orders > _EARLY_ORDER) & (distances * _SAMPLES_PER_M < 0.9 * t60_s * SAMPLE_RATE)]
+        # Real walls scatter. A perfect lattice of like signs would ring, and pile up the lowest frequencies.
+        self._late.offsets[:] += rng.uniform(-0.08, 0.08, self._late.offsets.shape)
+        self._late.gains[:] *= rng.choice([-1, 1], len(self._late.offsets))
+        is_behind_wall = (self._early.mirrors[:, 0] < 0) & (np.abs(self._early.offsets).max(axis=1) < 1e-3)
+        self._is_hard = is_behind_wall & (orders[is_early] == 1) & has_hard_wall
+
+    def hear(self, source: Source) -> tuple[np.ndarray, np.ndarray]:
+        """All of the source's sound and its direct part alone, both (samples, microphones)."""
+        direct = self._direct(source)
+        sounding = [step for step in range(len(source.places)) if source.dry[_around(step)].any()]
+        heard = direct.copy()
+        self._add_early(heard, source, sounding)
+        self._add_late(heard, source, sounding)
+        return heard.T, direct.T
+
+    def _direct(self, source: Source) -> np.ndarray:
+        samples, radiated = np.arange(len(source.dry)), source.dry
+        step_samples = np.arange(len(source.places)) * _STEP
+        if source.facing is not None:
+            cosines = np.sum(_unit(self._centre - source.places) * source.facing, axis=1)
+            beamed = oaconvolve(source.dry, _BEAMING @ _kernels()[0], "full")[_KERNEL_TAPS // 2 :][: len(samples)]
+            radiated = source.dry + (np.interp(samples, step_samples, cosines) - 1) * beamed
+        fine = resample_poly(radiated.astype(np.float32), 2 * _OVERSAMPLING, 1)
+        direct = np.empty((len(self._microphones), len(samples)), np.float32)
+        for row, microphone in zip(direct, self._microphones, strict=True):
+            distances = np.interp(samples, step_samples, np.linalg.norm(source.places - microphone, axis=1))
+            emitted = np.maximum(samples - distances * _SAMPLES_PER_M, 0) * 2 * _OVERSAMPLING
+            before = emitted.astype(int)
+            row[:] = (fine[before] + (emitted - before) * (fine[before + 1] - fine[before])) / distances
+        return direct
+
+    def _add_early(self, heard: np.ndarray, source: Source, sounding: list[int]) -> None:
+        for step in sounding:
+            span = _around(step)
+            piece = source.dry[span]
+            fade = 1 - np.abs(np.arange(span.start, span.start + len(piece)) / _STEP - step)
+            response = self._early_response(source.places[step], None if source.facing is None else source.facing[step])
+            wet = fftconvolve((piece * fade).astype(np.float32)[None], response, axes=1)
+            _add(heard, wet[:, _KERNEL_TAPS // 2 :], span.start)
+
+    def _early_response(self, place: np.ndarray, facing: np.ndarray | None) -> np.ndarray:
+        """(microphones, taps), late by half a kernel."""
+        images, gains, direct_gains = self._early.of(place), self._early.gains, np.ones((len(_BANDS_HZ), 1))
+        if facing is not None:
+            gains = gains * _head_gains((_unit(self._centre - images) * self._early.mirrors) @ facing)
+            direct_gains = _head_gains(_unit(self._centre - place[None]) @ facing)
+        detours = np.linalg.norm(images - self._centre, axis=1) / np.linalg.norm(place - self._centre)
+        gains = np.where(self._is_hard, direct_gains * detours, gains)
+        distances = np.linalg.norm(images - self._microphones[:, None], axis=2)
+        delays, phases = np.divmod(np.round(distances * _SAMPLES_PER_M * _KERNEL_PHASES).astype(int), _KERNEL_PHASES)
+        pulses = np.einsum("bi,mibt->mit", gains.astype(np.float32), _kernels()[phases]) / distances[..., None]
+        taps = delays[..., None] + np.arange(_KERNEL_TAPS)
+        length = int(taps.max()) + 1
+        rows = [np.bincount(at.ravel(), row.ravel(), length) for at, row in zip(taps, pulses, strict=True)]
+        return np.array(rows, np.float32)
+
+    def _add_late(self, heard: np.ndarray, source: Source, sounding: list[int]) -> None:
+        anchors: list[np.ndarray] = []
+        for place in source.places[sounding]:
+            if all(np.linalg.norm(place - anchor) > _TAIL_SPACING_M for anchor in anchors):
+                anchors.append(place)
+        nearest = np.linalg.norm(source.places[:, None] - np.array(anchors), axis=2).argmin(axis=1)
+        beaming = _BEAMING * (source.facing is not None)
+        mean_gains = np.sqrt((1 - beaming) ** 2 + beaming**2 / 3)
+        for index, anchor in enumerate(anchors):
+            shares = np.interp(np.arange(len(source.dry)) / _STEP, np.arange(len(nearest)), nearest == index)
+            dry = (source.dry * np.sqrt(shares)).astype(np.float32)  # tails are uncorrelated, so their powers add
+            first, last = np.flatnonzero(dry)[[0, -1]]
+            _add(heard, oaconvolve(dry[None, first : last + 1], self._tail(anchor, mean_gains), axes=1), first)
+
+    def _tail(self, place: np.ndarray, band_gains: np.ndarray) -> np.ndarray:
+        """(microphones, taps)."""
+        images = np.ascontiguousarray(self._late.of(place).T)
+        distances = np.array(
+            [np.linalg.norm(images - one[:, None], axis=0) for one in self._microphones.astype(np.float32)]
+        )
+        taps = fft.next_fast_len(int(distances.max() * _SAMPLES_PER_M) + _KERNEL_TAPS, real=True)
+        shapes = _band_shapes(fft.rfftfreq(taps, 1 / SAMPLE_RATE)) * band_gains[:, None]
+        spectra = []
+        for row in distances:
+            arrivals = np.round(row * (_SAMPLES_PER_M * _OVERSAMPLING)).astype(int)
+            pulses = [np.bincount(arrivals, gains / row, taps * _OVERSAMPLING) for gains in self._late.gains]
+            spectra.append(np.sum(fft.rfft(np.array(pulses, np.float32))[:, : taps // 2 + 1] * shapes, axis=0))
+        return fft.irfft(np.array(spectra), taps).astype(np.float32)
+
+
+def _image_sources(
+    rng: np.random.Generator, size: np.ndarray, t60_s: float, listener: np.ndarray
+) -> tuple[_Images, np.ndarray]:
+    """The images and their orders (images,). Each wall has its own absorption, which mostly rises with frequency."""
+    mean_absorption, order = pra.inverse_sabine(t60_s, size)
+    walls = {}
+    for wall in ("west", "east", "south", "north", "floor", "ceiling"):
+        slope = (_OCTAVES_HZ / 1000) ** rng.uniform(-0.05, 0.35)
+        absorption = mean_absorption * rng.uniform(0.6, 1.4) * slope * rng.uniform(0.85, 1.15, len(slope))
+        coefficients = {"coeffs": np.clip(absorption, 0.02, 0.9).tolist(), "center_freqs": _OCTAVES_HZ.tolist()}
+        walls[wall] = pra.Material(coefficients)
+    room = pra.ShoeBox(size, fs=SAMPLE_RATE, materials=walls, max_order=min(order, _MAX_ORDER))
+    room.add_source(size / 2)
+    room.add_microphone(listener)
+    room.image_source_model()
+    (source,) = room.sources
+    mirrors = np.where(source.orders_xyz.T % 2, -1, 1).astype(np.float32)
+    offsets = (source.images.T - mirrors * size / 2).astype(np.float32)
+    return _Images(mirrors, offsets, source.damping[_USED_OCTAVES]), source.orders
+
+
+def _absorption_factor(gains: np.ndarray, distances: np.ndarray, t60_s: float) -> float:
+    """The power of the images' gains that gives this T60, from -5 to -25 dB. A shoebox strays from Sabine's formula."""
+    arrivals, factor = (distances * _SAMPLES_PER_M).astype(int), 1.0
+    for _ in range(5):
+        energy = np.bincount(arrivals, (gains**factor / distances) ** 2 * (gains < 1))
+        remaining = np.cumsum(energy[::-1])[::-1] / energy.sum()
+        decay_s = np.count_nonzero((remaining < 10**-0.5) & (remaining > 10**-2.5)) / SAMPLE_RATE
+        factor *= 3 * decay_s / t60_s
+    return factor
+
+
+def _band_shapes(frequencies_hz: np.ndarray) -> np.ndarray:
+    """Gains (bands, frequencies) that add up to one."""
+    return np.array([np.interp(frequencies_hz, _BANDS_HZ, row) for row in np.eye(len(_BANDS_HZ))])
+
+
+@cache
+def _kernels() -> np.ndarray:
+    """Each band's filter (phases, bands, taps), late by half its length and by phase / phases of a sample."""
+    frequencies = fft.rfftfreq(_KERNEL_TAPS)
+    delays = _KERNEL_TAPS // 2 + np.arange(_KERNEL_PHASES) / _KERNEL_PHASES
+    spectra = _band_shapes(frequencies * SAMPLE_RATE) * np.exp(-2j * np.pi * frequencies * delays[:, None, None])
+    return (fft.irfft(spectra) * np.hanning(_KERNEL_TAPS + 1)[:-1]).astype(np.float32)
+
+
+def _head_gains(cosines: np.ndarray) -> np.ndarray:
+    """(bands, directions), for the cosines of the directions' angles to the nose."""
+    return 1 + _BEAMING[:, None] * (cosines - 1)
+
+
+def _around(step: int) -> slice:
+    return slice(max(step - 1, 0) * _STEP, (step + 1) * _STEP)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _add(heard: np.ndarray, wet: np.ndarray, start: int) -> None:
+    target = heard[:, start : start + wet.shape[1]]
+    target += wet[:, : target.shape[1]]

@@ -1,0 +1,115 @@
+"""Real speakers' recordings, cut into the turns of a scene."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import binary_closing, binary_dilation, binary_opening
+
+from benchmarking.people.scenes import SAMPLE_RATE
+from mwslc_tf.data.corpus import audio_files
+from mwslc_tf.inputs.audio import read_mono
+
+Turns = list[tuple[float, float]]  # (start, end) in seconds
+
+_RATE = 100  # speech is cut and labelled in frames of 10 ms
+_FRAME = SAMPLE_RATE // _RATE
+_SPEECH_RANGE_DB = 28
+_SHORTEST_PAUSE = 30  # frames, as are the next three
+_SHORTEST_SPEECH = 12
+_KEPT_SILENCE = 25  # on either side of speech
+_INTERJECTION = 120  # the longest
+
+
+@dataclass(frozen=True, eq=False)
+class Speech:
+    """One person's dry signal (samples,) over a whole scene, near unit RMS while they speak."""
+
+    voice: str
+    dry: np.ndarray
+    segments: list[tuple[float, float]]
+
+
+def speaker_folders(data: Path, split: str) -> list[Path]:
+    """One folder per speaker. The two splits share none."""
+    varied = _subfolders(data / "more/voices/valid")
+    if split == "validation":
+        return _subfolders(data / "speech/valid") + varied[0::2]
+    return _subfolders(data / "benchmark/LibriSpeech/dev-clean") + varied[1::2]
+
+
+def cast(rng: np.random.Generator, speakers: Sequence[Path], parts: Sequence[Turns], seconds: float) -> list[Speech]:
+    """A different speaker for each part, who has enough speech for it, so that nothing is said twice."""
+    free, speeches = [speakers[index] for index in rng.permutation(len(speakers))], []
+    for turns in parts:
+        needed = sum(_frames_used(round((end - start) * _RATE)) for start, end in turns)
+        for speaker in free:
+            frames, is_speech = _recordings(rng, speaker, needed)
+            if len(frames) >= needed:
+                break
+        else:
+            raise ValueError(f"too few speakers have {needed / _RATE:.0f} s of speech; give more or longer recordings")
+        free.remove(speaker)
+        speeches.append(_spoken(speaker.name, frames, is_speech, turns, seconds))
+    return speeches
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.is_dir())
+
+
+def _frames_used(turn_frames: int) -> int:
+    """An interjection is chosen from a longer stretch, so that it is all speech."""
+    return turn_frames + _RATE if turn_frames <= _INTERJECTION else turn_frames
+
+
+def _recordings(rng: np.random.Generator, speaker: Path, needed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The speaker's files in random order, until they fill `needed` frames or run out."""
+    paths, files = audio_files(speaker), []
+    for index in rng.permutation(len(paths)):
+        files.append(_labelled(paths[index]))
+        if sum(len(frames) for frames, _ in files) >= needed:
+            break
+    return np.concatenate([frames for frames, _ in files]), np.concatenate([labels for _, labels in files])
+
+
+@lru_cache(maxsize=256)
+def _labelled(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """A file's frames (frames, 160) with long silences shortened, and which of them are speech (frames,)."""
+    audio = read_mono(path)
+    frames = (audio - audio.mean())[: len(audio) // _FRAME * _FRAME].reshape(-1, _FRAME)
+    level_db = 10 * np.log10(frames.var(axis=1) + 1e-12)
+    floor_db, loud_db = np.percentile(level_db, [5, 95])
+    threshold_db = np.clip(floor_db + 10, loud_db - _SPEECH_RANGE_DB, loud_db - 10)
+    is_loud = np.pad(level_db > threshold_db, _SHORTEST_PAUSE)
+    bridged = binary_closing(is_loud, np.ones(_SHORTEST_PAUSE))[_SHORTEST_PAUSE:-_SHORTEST_PAUSE]
+    is_speech = binary_opening(bridged, np.ones(_SHORTEST_SPEECH))
+    if not is_speech.any():
+        return frames[:0], is_speech[:0]
+    kept = binary_dilation(is_speech, iterations=_KEPT_SILENCE)
+    return frames[kept] / frames[is_speech].std(), is_speech[kept]
+
+
+def _spoken(voice: str, frames: np.ndarray, is_speech: np.ndarray, turns: Turns, seconds: float) -> Speech:
+    dry, speaks = np.zeros((round(seconds * _RATE), _FRAME), np.float32), np.zeros(round(seconds * _RATE), bool)
+    level, fade, cursor = frames.std(axis=1), np.linspace(0, 1, _FRAME), 0
+    for start_s, end_s in turns:
+        start, length = round(start_s * _RATE), round((end_s - start_s) * _RATE)
+        if length <= _INTERJECTION:
+            stretch = slice(cursor, cursor + _frames_used(length))
+            fullness = np.convolve(is_speech[stretch] + np.minimum(level[stretch], 1), np.ones(length), "valid")
+            cursor += int(fullness.argmax())
+        else:
+            # End at the quietest moment of the last 0.3 s, which is mostly between words.
+            length -= int(level[cursor : cursor + length][::-1][:_SHORTEST_PAUSE].argmin())
+        dry[start : start + length] = frames[cursor : cursor + length]
+        speaks[start : start + length] = is_speech[cursor : cursor + length]
+        dry[start] *= fade
+        dry[start + length - 1] *= fade[::-1]
+        cursor += length
+    edges_s = np.flatnonzero(np.diff(speaks, prepend=False, append=False)) / _RATE
+    return Speech(
+        voice, dry.ravel() / dry[speaks].std(), [(start, end) for start, end in edges_s.reshape(-1, 2).tolist()]
+    )
