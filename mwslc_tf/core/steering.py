@@ -51,9 +51,10 @@ def sphere_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
     sphere = Sphere(array)
     table = _match_table(array.steering_vectors(sphere.matched_vectors(), _PAIR_FREQUENCIES))
     if (uncertainty_m := path_uncertainty(array)).any():
-        weights = np.exp(-0.5 * (2 * np.pi * np.outer(_PAIR_FREQUENCIES, uncertainty_m) / SPEED_OF_SOUND) ** 2)
-        mean = (weights.sum(axis=1, keepdims=True) - len(array)) / (len(array) * (len(array) - 1))
-        table *= (weights / np.maximum(mean, 0.05))[..., None]
+        turns = _PAIR_FREQUENCIES[:, None, None] * uncertainty_m / SPEED_OF_SOUND
+        weights = np.exp(-0.5 * (2 * np.pi * turns) ** 2) - np.eye(len(array))
+        highest = np.linalg.eigvalsh(weights)[:, -1:] / (len(array) - 1)  # that a match can reach with these weights
+        table *= (weights.reshape(BIN_PAIRS, -1) / np.maximum(highest, 0.05))[..., None]
     shape = 1.0 if array.is_line else 0.0 if sphere.is_flat else -1.0
     tangents = sphere.towards(AZIMUTH_STEP_DEG * np.arange(AZIMUTHS) + 90.0)
     return {"grid_steering": table, "geometry": _geometry_features(array, tangents, shape)}
