@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from mwslc_tf import InputError, coding
+from mwslc_tf import InputError
+from mwslc_tf.core import coding
 from mwslc_tf.core.stft import stft
 from mwslc_tf.data import Corpus, RoomMixtures, room_paths
 from mwslc_tf.data.coding_pipeline import coding_dataset
