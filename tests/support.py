@@ -1,5 +1,6 @@
 """Signals and constants that several test files use."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,20 @@ def plain_si_sdr(tracks, references):
     """SI-SDR in dB of each column, straight from its definition."""
     targets = references * (tracks * references).sum(0) / (references**2).sum(0)
     return 10 * np.log10((targets**2).sum(0) / ((tracks - targets) ** 2).sum(0))
+
+
+def write_responses(folder, azimuths_deg, microphones=4, latency=50):
+    """A responses.json for a line with 5 cm spacing. Each response is a faint click, and its echo 200 taps later."""
+    folder.mkdir(exist_ok=True)
+    entries = [{"file": f"{index}.wav", "azimuth_deg": azimuth} for index, azimuth in enumerate(azimuths_deg)]
+    channels = np.arange(microphones)
+    for entry in entries:
+        leads = np.round(0.05 * channels * np.cos(np.radians(entry["azimuth_deg"])) / 343 * 16000).astype(int)
+        response = np.zeros((latency + 300, microphones))
+        response[latency - leads, channels], response[latency + 200, channels] = 0.01, 0.003
+        soundfile.write(folder / entry["file"], response, 16000, "FLOAT")
+    (folder / "responses.json").write_text(json.dumps({"array": f"linear:{microphones}:0.05", "responses": entries}))
+    return folder / "responses.json"
 
 
 def write_librimix_source(root):

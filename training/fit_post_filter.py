@@ -19,7 +19,7 @@ from mwslc_tf.core.stft import SAMPLE_RATE, istft, stft
 from mwslc_tf.core.storage import write_document
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
 from mwslc_tf.data.mixing import mix
-from mwslc_tf.data.scenes import diffuse_mixing
+from mwslc_tf.data.scenes import diffuse_field
 from mwslc_tf.runtime.model import TrainedModel, load_model
 
 _BINS_PER_SPEAKER = 3000
@@ -33,9 +33,8 @@ def ringing(rng: np.random.Generator, array: MicrophoneArray, voices: np.ndarray
     time_s = np.arange(SAMPLE_RATE)[:, None] / SAMPLE_RATE
     total = np.zeros((len(voices), len(array)))
     for voice in voices.T:
-        separate, mixed = rng.standard_normal((2, len(time_s), len(array)))
-        mixed = istft((stft(mixed).swapaxes(0, 1) @ diffuse_mixing(array).swapaxes(1, 2)).swapaxes(0, 1), len(time_s))
-        tail = np.sqrt(coherent_share) * mixed / mixed.std() + np.sqrt(1 - coherent_share) * separate
+        separate, to_mix = rng.standard_normal((2, len(time_s), len(array)))
+        tail = np.sqrt(coherent_share) * diffuse_field(to_mix, array) + np.sqrt(1 - coherent_share) * separate
         tail *= 10 ** (-3 * time_s / t60_s) * (time_s > 0.01)
         tail = sosfilt(low_pass, tail * 10 ** (level_db / 20) / np.linalg.norm(tail[:, 0]), axis=0)
         total += fftconvolve(voice[:, None], tail, axes=0)[: len(voices)]

@@ -39,15 +39,22 @@ def audio_files(folder: Path) -> list[Path]:
 class Corpus:
     """Mono clips at 16 kHz, grouped by their first subfolder (for speech, the speaker). A loose file is a group."""
 
-    def __init__(self, folder: Path, paths: Sequence[Path] | None = None) -> None:
-        paths = audio_files(folder) if paths is None else paths
-        self._samples, self._ends = _decoded(folder, paths)
+    def __init__(self, folder: str | os.PathLike[str], paths: Sequence[str | os.PathLike[str]] | None = None) -> None:
+        """`paths` picks some of the files below `folder`, and each begins with it."""
+        folder = Path(folder)
+        files = audio_files(folder) if paths is None else [Path(path) for path in paths]
+        if not files:
+            raise InputError(f"the list of files in {folder} is empty; leave it out to use them all")
+        for file in files:
+            if not (file.is_relative_to(folder) and os.path.lexists(file)):
+                raise InputError(f"{file} is not a file below {folder}; give paths that begin with the folder")
+        self._samples, self._ends = _decoded(folder, files)
         self._lengths = np.diff(self._ends, prepend=0)
         for index in np.flatnonzero(self._lengths == 0).tolist():
-            _logger.warning("skipped %s: it is corrupt, silent or shorter than 0.25 s", paths[index])
+            _logger.warning("skipped %s: it is corrupt, silent or shorter than 0.25 s", files[index])
         groups: dict[str, list[int]] = {}
         for index in np.flatnonzero(self._lengths).tolist():
-            groups.setdefault(paths[index].relative_to(folder).parts[0], []).append(index)
+            groups.setdefault(files[index].relative_to(folder).parts[0], []).append(index)
         self._groups = list(groups.values())
         # The root keeps a few long-winded speakers from filling most scenes.
         weights = np.sqrt([self._lengths[group].sum() for group in self._groups])

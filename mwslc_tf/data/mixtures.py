@@ -1,8 +1,7 @@
 """Noiseless mixtures for one array, as the paper trains on them. NumPy only."""
 
-from collections.abc import Sequence
+import copy
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +10,8 @@ import scipy.fft
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray, angular_distance
 from mwslc_tf.data.corpus import Corpus
-from mwslc_tf.data.simulation.bank import MAX_SPEAKERS, MIN_GAP_DEG, RESPONSE_TAPS, Room
+from mwslc_tf.data.room_pool import RoomPaths, RoomPool
+from mwslc_tf.data.simulation.bank import MAX_SPEAKERS, MIN_GAP_DEG, RESPONSE_TAPS
 
 _LEVEL_RANGE_DB = (-33.0, -25.0)  # LibriMix draws loudness from this range, in LUFS; here it is the clip's RMS
 
@@ -36,26 +36,38 @@ class MixtureSource(Protocol):
 
 
 class RoomMixtures:
-    """Fully overlapping voices from a speech corpus, played in the rooms of a bank that has one array."""
+    """Fully overlapping voices from a speech corpus, played in rooms that have one array.
 
-    def __init__(self, rooms: Sequence[Path], speech: Corpus, speakers: int = 2) -> None:
-        if not 1 <= speakers <= MAX_SPEAKERS:
-            raise InputError(f"a room cannot hold {speakers} speakers; give 1 to {MAX_SPEAKERS}")
-        self.rooms, self.speech, self.speakers = rooms, speech, speakers
-        self.array = Room.load(rooms[0]).array
-        if not all(self.array.has_layout_of(Room.load(path).array) for path in rooms):
-            raise InputError(
-                f"the rooms in {rooms[0].parent} have different arrays, and this network learns one; "
-                "build a bank with `mwslc simulate --style librimix` or `--array`"
-            )
+    `rooms` is a bank's folder, a folder of measured responses, or a list of `room_paths` and `responses.json` files.
+    """
+
+    def __init__(self, rooms: RoomPaths, speech: Corpus, speakers: int = 2) -> None:
+        self._pool = RoomPool(rooms)
+        self._check_space_for(speakers)
+        self.rooms, self.speech, self.speakers = self._pool.paths, speech, speakers
+        arrays = self._pool.arrays()
+        first, self.array = next(arrays)
+        for path, array in arrays:
+            if not self.array.has_layout_of(array):
+                raise InputError(
+                    f"the rooms {first} and {path} have different arrays, and this network learns one; "
+                    "build a bank with `mwslc simulate --style librimix` or `--array`"
+                )
+
+    def with_speakers(self, speakers: int) -> "RoomMixtures":
+        """The same rooms and speech with another number of voices. No file is read again."""
+        self._check_space_for(speakers)
+        other = copy.copy(self)
+        other.speakers = speakers
+        return other
 
     def draw(self, seed: int, index: int, samples: int) -> Mixture:
         """A mixture of that length, which depends on the arguments alone."""
         rng = np.random.default_rng([seed, index])
-        room = Room.load(self.rooms[int(rng.integers(len(self.rooms)))])
+        room = self._pool.draw(rng, self.speakers)
         heard_deg = room.array.apparent_direction(room.azimuth_deg, room.elevation_deg)[0]
         last_is_apart = angular_distance(heard_deg[:-1], heard_deg[-1]).min() >= MIN_GAP_DEG
-        places = rng.permutation(MAX_SPEAKERS + last_is_apart)[: self.speakers]
+        places = rng.permutation(room.places + last_is_apart)[: self.speakers]
         voices = np.array([_voice(rng, clip, samples) for clip in self.speech.draw(rng, self.speakers)])
         size = scipy.fft.next_fast_len(samples + RESPONSE_TAPS, real=True)
         dry = scipy.fft.rfft((voices / room.distance_m[places, None]).astype(np.float32), size)
@@ -66,6 +78,11 @@ class RoomMixtures:
             for spectrum in ((dry[:, None] * responses).sum(axis=0), dry * direct)
         )
         return Mixture(audio, references, heard_deg[places])
+
+    def _check_space_for(self, speakers: int) -> None:
+        if not 1 <= speakers <= MAX_SPEAKERS:
+            raise InputError(f"a room cannot hold {speakers} speakers; give 1 to {MAX_SPEAKERS}")
+        self._pool.check_space_for(speakers)
 
 
 def _voice(rng: np.random.Generator, clip: np.ndarray, samples: int) -> np.ndarray:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import scipy.fft
 
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
-from mwslc_tf.core.stft import BINS, FREQUENCIES, SAMPLE_RATE, WINDOW
+from mwslc_tf.core.stft import BINS, FREQUENCIES, SAMPLE_RATE, WINDOW, istft, stft
 from mwslc_tf.data.corpus import Corpus
+from mwslc_tf.data.room_pool import RoomPaths, RoomPool
 from mwslc_tf.data.simulation.bank import MAX_SPEAKERS, Room
 
 SPEECH_RMS = 0.035  # about LibriMix's level, for which the paper chose its mask floor
@@ -29,26 +29,30 @@ class Scene:
 
 
 class SceneSampler:
-    """Draws scenes from a room bank, a speech corpus and an optional noise corpus."""
+    """Draws scenes from rooms, a speech corpus and an optional noise corpus.
+
+    `rooms` is a bank's folder, a folder of measured responses, or a list of `room_paths` and `responses.json` files.
+    """
 
     _noisy_share = 0.6  # of the scenes with speech
     _point_share = 0.55  # of the noisy scenes
     _decoy_share = 0.0  # of the point noises
 
-    def __init__(self, rooms: Sequence[Path], speech: Corpus, noise: Corpus | None = None) -> None:
-        self.rooms, self.speech, self.noise = rooms, speech, noise
+    def __init__(self, rooms: RoomPaths, speech: Corpus, noise: Corpus | None = None) -> None:
+        self._pool = RoomPool(rooms)
+        self.rooms, self.speech, self.noise = self._pool.paths, speech, noise
 
     def draw(self, rng: np.random.Generator, samples: int) -> Scene:
-        """A scene of that length with 0 to 4 speakers."""
-        room = Room.load(self.rooms[int(rng.integers(len(self.rooms)))])
-        count = int(rng.choice(MAX_SPEAKERS + 1, p=_SPEAKER_COUNT_SHARES))
-        speakers = rng.permutation(MAX_SPEAKERS)[:count]
+        """A scene of that length with 0 to 4 speakers, or as many as a measured room holds."""
+        room = self._pool.draw(rng)
+        count = min(int(rng.choice(MAX_SPEAKERS + 1, p=_SPEAKER_COUNT_SHARES)), room.places)
+        speakers = rng.permutation(room.places)[:count]
         gates = _speaking_gates(rng, count, samples)
         clips = self.speech.draw(rng, count)
         dry = [self._voice(rng, clip, samples) * gate for clip, gate in zip(clips, gates, strict=True)]
         noisy = rng.random() < (self._noisy_share if count else 0.9)
         has_point, has_diffuse = noisy and rng.random() < self._point_share, noisy and rng.random() < 0.75
-        sources = [*speakers, MAX_SPEAKERS] if has_point else list(speakers)
+        sources = [*speakers, room.places] if has_point else list(speakers)
         if has_point:
             dry.append(self._point_noise(rng, samples))
         direct = room.direct[sources].astype(np.float32)
@@ -70,7 +74,7 @@ class SceneSampler:
         ingredients = {name: np.asarray(value, np.float32) for name, value in ingredients.items()}
         ingredients["seed"] = rng.integers(2**31, size=2, dtype=np.int32)
         is_decoy = has_point and self._decoy_share > 0 and (count == 0 or rng.random() < self._decoy_share)
-        decoy = room.array.apparent_direction(room.azimuth_deg[MAX_SPEAKERS:], room.elevation_deg[MAX_SPEAKERS:])
+        decoy = room.array.apparent_direction(room.azimuth_deg[-1:], room.elevation_deg[-1:])
         decoy_deg = (float(decoy[0][0]), float(decoy[1][0])) if is_decoy else None
         return Scene(room.array, azimuth_deg, elevation_deg, ingredients, decoy_deg)
 
@@ -101,6 +105,13 @@ def diffuse_mixing(array: MicrophoneArray) -> np.ndarray:
     """Matrices (bins, microphones, microphones) that give independent noises a spherically diffuse coherence."""
     coherence = np.sinc(2 * FREQUENCIES[:, None, None] * array.distances / SPEED_OF_SOUND)
     return np.linalg.cholesky(coherence + 1e-3 * np.eye(len(array))) / np.linalg.norm(WINDOW)
+
+
+def diffuse_field(noises: np.ndarray, array: MicrophoneArray) -> np.ndarray:
+    """Independent noises (samples, microphones), mixed to a spherically diffuse field of that shape, at unit RMS."""
+    mixed = stft(noises).swapaxes(0, 1) @ diffuse_mixing(array).astype(np.complex64).swapaxes(1, 2)
+    field = istft(mixed.swapaxes(0, 1), len(noises))
+    return field / max(field.std(), 1e-9)
 
 
 def random_level(rng: np.random.Generator, lowest_db: float, highest_db: float) -> float:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
@@ -46,18 +47,21 @@ _TABLES: dict[str, Any] = {"model": ModelSettings, "data": DataSettings, "traini
 _TYPES = {f"{name}.{field.name}": field.type for name, table in _TABLES.items() for field in fields(table)}
 
 
-def load_recipe(path: Path, overrides: Sequence[str] = (), budget: bool = False) -> Recipe:
-    """Read a recipe, with its `[budget]` tables on top if asked, and then changes written as "table.key=value"."""
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read the recipe {path} ({error.strerror}); check the path") from error
-    except ValueError as error:
-        raise InputError(f"the recipe {path} is not valid TOML ({error}); mend it") from error
-    check_version(content.pop("version", 1), RECIPE_VERSION, path)
+def load_recipe(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = (), budget: bool = False
+) -> Recipe:
+    """Read a recipe from a file or from its tables.
+
+    Its `[budget]` tables go on top if asked, and then changes written as "table.key=value".
+    """
+    if isinstance(source, Mapping):
+        content = dict(source)
+        check_version(content.pop("version", 1), RECIPE_VERSION, Path("the recipe"))
+    else:
+        content = _read_tables(Path(source))
     smaller = _checked_values(_table("budget", content.pop("budget", {})))
     if budget and not smaller:
-        raise InputError(f"the recipe {path} has no [budget] tables; leave out --budget")
+        raise InputError("the recipe has no [budget] tables; leave out --budget")
     values = _checked_values(content) | (smaller if budget else {})
     for override in overrides:
         key, equals, text = override.partition("=")
@@ -76,8 +80,19 @@ def load_recipe(path: Path, overrides: Sequence[str] = (), budget: bool = False)
     return recipe
 
 
-def _table(name: str, content: Any) -> dict[str, Any]:
-    if not isinstance(content, dict):
+def _read_tables(path: Path) -> dict[str, Any]:
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the recipe {path} ({error.strerror}); check the path") from error
+    except ValueError as error:
+        raise InputError(f"the recipe {path} is not valid TOML ({error}); mend it") from error
+    check_version(content.pop("version", 1), RECIPE_VERSION, path)
+    return content
+
+
+def _table(name: str, content: Any) -> Mapping[str, Any]:
+    if not isinstance(content, Mapping):
         raise InputError(f"the recipe's {name!r} is not a table; put its keys below a line [{name}]")
     return content
 
@@ -86,7 +101,8 @@ def _checked_values(tables: Mapping[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for name, table in tables.items():
         _check_known(name, _TABLES, "table")
-        values |= {f"{name}.{key}": value for key, value in _table(name, table).items()}
+        for key, value in _table(name, table).items():
+            values[f"{name}.{key}"] = os.fspath(value) if isinstance(value, os.PathLike) else value
     for key, value in values.items():
         _check_value(key, value)
     return values
@@ -94,12 +110,16 @@ def _checked_values(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_data(data: DataSettings) -> None:
     for prefix in ("", "valid_"):
-        has_tree = bool(getattr(data, f"{prefix}mixtures"))
-        for key in (f"{prefix}speech", f"{prefix}rooms"):
-            if not has_tree and not getattr(data, key):
-                raise InputError(f"the recipe lacks data.{key}; add it below [data]")
-            if has_tree and getattr(data, key):
-                raise InputError(f'the recipe has both data.{prefix}mixtures and data.{key}; set one of them to ""')
+        given = [key for key in ("speech", "rooms", "responses") if getattr(data, prefix + key)]
+        if getattr(data, f"{prefix}mixtures"):
+            if given:
+                raise InputError(
+                    f'the recipe has both data.{prefix}mixtures and data.{prefix}{given[0]}; set one of them to ""'
+                )
+        elif "speech" not in given:
+            raise InputError(f"the recipe lacks data.{prefix}speech; add it below [data]")
+        elif given == ["speech"]:
+            raise InputError(f"the recipe lacks data.{prefix}rooms; add it or data.{prefix}responses below [data]")
     if max(data.speakers, data.calibration_speakers) > MAX_SPEAKERS:
         raise InputError(f"the recipe asks for more speakers than a room holds; give at most {MAX_SPEAKERS}")
     if data.valid_mixtures and data.calibration_speakers:

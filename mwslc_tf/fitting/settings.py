@@ -33,6 +33,8 @@ class DataSettings:
     speakers: int = 2
     calibration_speakers: int = 0
     scenes: str = "plain"
+    responses: str = ""
+    valid_responses: str = ""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from pathlib import Path
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.data.corpus import Corpus, audio_files
 from mwslc_tf.data.hard_scenes import HardSceneSampler
+from mwslc_tf.data.measured import response_listings
 from mwslc_tf.data.mixtures import MixtureSource, RoomMixtures
 from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.data.simulation.bank import Room, room_paths
@@ -20,13 +21,16 @@ def open_sources(recipe: Recipe) -> tuple[SceneSampler, SceneSampler] | tuple[Mi
     data = recipe.data
     if recipe.model.network == "steered":
         return open_samplers(data)
-    training = _open_mixtures(data.mixtures, data.rooms, data.speech, data.speakers)
-    validation = _open_mixtures(data.valid_mixtures, data.valid_rooms, data.valid_speech, data.speakers)
+    training = _open_mixtures(data.mixtures, data.rooms, data.responses, data.speech, data.speakers)
+    validation = _open_mixtures(
+        data.valid_mixtures, data.valid_rooms, data.valid_responses, data.valid_speech, data.speakers
+    )
     if not training.array.has_layout_of(validation.array):
         raise InputError(
             f"the training data has the array {array_text(training.array)} and the validation data "
             f"{array_text(validation.array)}; make both with one array"
         )
+    calibration_mixtures(data, validation)  # too few measured positions are named now, and not after the last epoch
     return training, validation
 
 
@@ -34,11 +38,20 @@ def calibration_mixtures(data: DataSettings, validation: MixtureSource) -> list[
     """The validation mixtures, or their rooms and speech with each count up to `data.calibration_speakers`."""
     if not (data.calibration_speakers and isinstance(validation, RoomMixtures)):
         return [validation]
-    return [RoomMixtures(validation.rooms, validation.speech, count + 1) for count in range(data.calibration_speakers)]
+    return [validation.with_speakers(count + 1) for count in range(data.calibration_speakers)]
 
 
-def _open_mixtures(tree: str, rooms: str, speech: str, speakers: int) -> MixtureSource:
-    source = LibriMixSplit(tree) if tree else RoomMixtures(room_paths(Path(rooms)), Corpus(Path(speech)), speakers)
+def _rooms(bank: str, responses: str) -> list[Path]:
+    """A bank's rooms, measured ones, or both, repeated so that each kind fills half of the list."""
+    simulated = room_paths(bank) if bank else []
+    measured = response_listings(Path(responses)) if responses else []
+    if simulated and measured:
+        return simulated * len(measured) + measured * len(simulated)
+    return simulated or measured
+
+
+def _open_mixtures(tree: str, bank: str, responses: str, speech: str, speakers: int) -> MixtureSource:
+    source = LibriMixSplit(tree) if tree else RoomMixtures(_rooms(bank, responses), Corpus(speech), speakers)
     source.draw(0, 0, 1)  # a tree with no usable file is named here, and not from inside TensorFlow
     return source
 
@@ -52,9 +65,10 @@ def split_noise(folder: Path) -> tuple[list[Path], list[Path]]:
 
 def open_samplers(data: DataSettings) -> tuple[SceneSampler, SceneSampler]:
     """Training and validation scenes."""
-    rooms = [room_paths(Path(bank)) for bank in (data.rooms, data.valid_rooms)]
+    rooms = [_rooms(data.rooms, data.responses), _rooms(data.valid_rooms, data.valid_responses)]
     for path in {*rooms[0], *rooms[1]}:
-        Room.load(path)  # a damaged one is named now, and not hours into the run
+        if path.suffix == ".npz":
+            Room.load(path)  # a damaged one is named now, and not hours into the run
     speech = [(Path(folder), audio_files(Path(folder))) for folder in (data.speech, data.valid_speech)]
     noises: list[Corpus | None] = [None, None]
     if data.noise:

@@ -1,5 +1,6 @@
 """A bank of simulated rooms on disk: `bank.json` and one `.npz` file per room."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from zipfile import BadZipFile
@@ -20,7 +21,7 @@ DIRECT_TAPS = 512
 
 @dataclass(frozen=True, eq=False)
 class Room:
-    """Sources 0 to 3 are speaker positions and source 4 is for noise. Every direct path has unit energy."""
+    """The last source is for noise, and the others are speaker positions. Every direct path has unit energy."""
 
     array: MicrophoneArray  # as designed; the simulated microphones may stand slightly off
     responses: np.ndarray  # (sources, microphones, RESPONSE_TAPS)
@@ -29,6 +30,11 @@ class Room:
     elevation_deg: np.ndarray
     distance_m: np.ndarray
     t60_s: float
+
+    @property
+    def places(self) -> int:
+        """How many speaker positions there are: four, or fewer in a measured room."""
+        return len(self.responses) - 1
 
     def save(self, path: Path) -> None:
         """Write the room as an `.npz` file."""
@@ -47,13 +53,20 @@ class Room:
             raise InputError(f"the room {path} is damaged; delete it and run `mwslc simulate` again") from error
 
 
+def fit_length(responses: np.ndarray, taps: int) -> np.ndarray:
+    """Responses (..., any number of taps), cut or padded to (..., taps)."""
+    padding = [(0, 0)] * (responses.ndim - 1) + [(0, max(0, taps - responses.shape[-1]))]
+    return np.pad(responses[..., :taps], padding)
+
+
 def room_path(bank: Path, index: int) -> Path:
     """Where a bank keeps its room of that number."""
     return bank / f"room_{index:06d}.npz"
 
 
-def room_paths(bank: Path) -> list[Path]:
+def room_paths(bank: str | os.PathLike[str]) -> list[Path]:
     """The files of a complete bank."""
+    bank = Path(bank)
     if not (bank / BANK_FILE).is_file():
         raise InputError(f"{bank} is not a room bank; build one with `mwslc simulate -o {bank}`")
     count = read_document(bank / BANK_FILE, "room-bank", BANK_VERSION)["rooms"]

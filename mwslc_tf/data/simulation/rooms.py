@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from mwslc_tf.core.geometry import MicrophoneArray, angular_distance, unit_vectors
 from mwslc_tf.data.simulation.acoustics import Shoebox
 from mwslc_tf.data.simulation.arrays import random_array
-from mwslc_tf.data.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, MIN_GAP_DEG, RESPONSE_TAPS, Room
+from mwslc_tf.data.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, MIN_GAP_DEG, RESPONSE_TAPS, Room, fit_length
 
 MAX_ELEVATION_DEG = 60.0
 MAX_ORDER = 48  # cost grows with its cube, and later reflections mostly fall outside the stored taps
@@ -48,8 +48,8 @@ def simulate_room(
     centre: np.ndarray,
 ) -> Room:
     """A bank's entry for room positions in metres, and the sources' (azimuth, elevation) from the array's centre."""
-    responses = _fit_length(shoebox.responses(sources, microphones), RESPONSE_TAPS)
-    direct = _fit_length(shoebox.direct_paths(sources, microphones[0]), DIRECT_TAPS)
+    responses = fit_length(shoebox.responses(sources, microphones), RESPONSE_TAPS)
+    direct = fit_length(shoebox.direct_paths(sources, microphones[0]), DIRECT_TAPS)
     gains = 1 / np.linalg.norm(direct, axis=-1)
     return Room(
         array=MicrophoneArray(array.positions),
@@ -105,8 +105,3 @@ def _place_sources(
 
 def _turned(positions: np.ndarray, angle_deg: float) -> np.ndarray:
     return Rotation.from_euler("z", angle_deg, degrees=True).apply(positions)
-
-
-def _fit_length(responses: np.ndarray, taps: int) -> np.ndarray:
-    padding = [(0, 0)] * (responses.ndim - 1) + [(0, max(0, taps - responses.shape[-1]))]
-    return np.pad(responses[..., :taps], padding)
