@@ -1,4 +1,9 @@
-"""Sample-rate conversion without delay, whole or block by block. Audio is (samples, ...)."""
+"""Sample-rate conversion without delay, whole or block by block. Audio is (samples, ...).
+
+soxr is faster, but does not fit streams: from 48 to 16 kHz, version 1.2 holds back between 6 and 37 ms as its inner
+blocks fill (up to 20 ms at low quality), where this filter looks ahead by a fixed 1 ms. Files take the same filter, so
+that a file and its stream give the same samples.
+"""
 
 from fractions import Fraction
 

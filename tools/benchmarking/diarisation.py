@@ -23,6 +23,8 @@ def error_rate(found: Speakers, true: Speakers, seconds: float, collar_s: float 
 
     As in NIST's md-eval, the collar lies on each side of every true boundary.
     """
+    # pyannote.metrics 4.3 gave the same within 0.03 points on 20 random meetings. It is not used because it demands
+    # NumPy 2.2 and SciPy 1.15, far above this package's bounds, and brings pandas and scikit-learn for these few lines.
     collars = [(edge - collar_s, edge + collar_s) for segments in true for segment in segments for edge in segment]
     scored = speaking([collars], seconds)[0] == 0
     hypothesis, truth = speaking(found, seconds)[:, scored], speaking(true, seconds)[:, scored]
