@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mwslc_tf.core.errors import ExportError, InputError
-    from mwslc_tf.core.results import Location, Separation, Speaker, StreamBlock, StreamSpeaker
+    from mwslc_tf.core.results import Analysis, Location, Separation, Speaker, StreamBlock, StreamSpeaker
     from mwslc_tf.exporting.export import export_model
     from mwslc_tf.pipeline.separator import Separator
     from mwslc_tf.pipeline.stream import Stream
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Analysis",
     "Bundle",
     "ExportError",
     "InputError",
@@ -27,6 +28,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Analysis": "core.results",
     "Bundle": "runtime.bundles.bundle",
     "ExportError": "core.errors",
     "InputError": "core.errors",

@@ -18,6 +18,7 @@ from mwslc_tf.inputs.listing import Listed, list_recordings
 from mwslc_tf.outputs.folder import check_destination
 from mwslc_tf.outputs.separation import is_finished, separate_to_folder
 from mwslc_tf.pipeline.offline import Pipeline
+from mwslc_tf.pipeline.request import Request
 
 _logger = logging.getLogger("mwslc_tf")
 _worker_pipeline: Pipeline
@@ -87,10 +88,11 @@ def _separate(options: Namespace, pipeline: Pipeline, recording: Listed) -> _Out
     collector, handlers = BufferingHandler(capacity=1000), _logger.handlers
     _logger.handlers = [collector]
     try:
-        settings = {"count": options.speakers, "overwrite": options.overwrite, "report": options.report}
+        request = Request.of(pipeline.array, options.speakers, options.directions)
+        settings = {"overwrite": options.overwrite, "report": options.report}
         speakers = len(
             separate_to_folder(
-                pipeline, recording, options.output / recording.name, {"model": options.model}, **settings
+                pipeline, recording, options.output / recording.name, {"model": options.model}, request, **settings
             )
         )
     except Exception as error:  # whatever went wrong with this recording, the others still get their turn

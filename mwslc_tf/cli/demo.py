@@ -16,6 +16,7 @@ from mwslc_tf.inputs.listing import Listed
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, check_destination, results_in
 from mwslc_tf.outputs.separation import separate_to_folder
 from mwslc_tf.pipeline.offline import Pipeline
+from mwslc_tf.pipeline.request import Request
 
 
 def run(options: Namespace) -> None:
@@ -26,7 +27,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"{options.output} holds other recordings or results; choose another folder with -o")
     recording, details = Listed((mixture,), Path(mixture.stem), mixture.name), {"demo": True, "model": "steered"}
     speakers = separate_to_folder(
-        Pipeline(truth["array"], "steered"), recording, options.output, details, overwrite=True, report=True
+        Pipeline(truth["array"], "steered"), recording, options.output, details, Request(), overwrite=True, report=True
     )
     shutil.copyfile(mixture, copy)
     print(f"Three synthetic voices speak at once in a simulated room. Found {len(speakers)} speakers.")

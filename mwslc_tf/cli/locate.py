@@ -10,12 +10,14 @@ from mwslc_tf.inputs.listing import one_recording
 from mwslc_tf.inputs.sources import open_source
 from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, rounded_azimuth, rttm
 from mwslc_tf.pipeline.offline import Pipeline
+from mwslc_tf.pipeline.request import Request
 
 
 @threads_from_blas()
 def run(options: Namespace) -> None:
     pipeline, recording = Pipeline(options.array, options.model), one_recording(options.recordings)
-    locations = pipeline.analyse(open_source(recording.files), options.speakers, progress=True).locations
+    request = Request.of(pipeline.array, options.speakers, options.directions)
+    locations = pipeline.locate(open_source(recording.files), request, progress=True).locations
     if options.json:
         speakers = [describe_location(location) for location in locations]
         print(json.dumps({"format": "mwslc-locations", "version": RESULT_VERSION, "speakers": speakers}))

@@ -153,6 +153,8 @@ def _add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 def _add_search(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--speakers", type=_at_least(1), metavar="N", help="how many people speak (default: find out)")
+    summary = "a talker's azimuth; repeat it to get exactly these talkers, in this order"
+    parser.add_argument("--direction", dest="directions", type=float, action="append", metavar="DEG", help=summary)
     _add_model(parser)
 
 

@@ -8,6 +8,7 @@ from mwslc_tf.inputs.listing import single_recording
 from mwslc_tf.outputs.folder import REPORT_FILE
 from mwslc_tf.outputs.separation import separate_to_folder
 from mwslc_tf.pipeline.offline import Pipeline
+from mwslc_tf.pipeline.request import Request
 
 _logger = logging.getLogger(__name__)
 
@@ -15,6 +16,7 @@ _logger = logging.getLogger(__name__)
 def run(options: Namespace) -> None:
     pipeline = Pipeline(options.array, options.model, options.beamformer, options.post_filter)
     pipeline.require_masks()
+    request = Request.of(pipeline.array, options.speakers, options.directions)
     recording = single_recording(options.recordings) if options.shard is None else None
     if recording is None:
         from mwslc_tf.cli.batch import run_batch
@@ -23,8 +25,10 @@ def run(options: Namespace) -> None:
         return
     if len(recording.files) > 1:
         _logger.info("the channels are, in order: %s", ", ".join(path.name for path in recording.files))
-    settings = {"count": options.speakers, "overwrite": options.overwrite, "report": options.report}
+    settings = {"overwrite": options.overwrite, "report": options.report}
     print_locations(
-        separate_to_folder(pipeline, recording, options.output, {"model": options.model}, progress=True, **settings)
+        separate_to_folder(
+            pipeline, recording, options.output, {"model": options.model}, request, progress=True, **settings
+        )
     )
     print(f"results are in {options.output}" + (f"; open {options.output / REPORT_FILE}" if options.report else ""))

@@ -27,10 +27,22 @@ class Speaker(Location):
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """A recording's speakers, by rising azimuth. Their tracks have the recording's rate and length."""
+    """A recording's speakers, by rising azimuth or as given. Their tracks have the recording's rate and length."""
 
     speakers: list[Speaker]
     sample_rate: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Analysis:
+    """What the network made of a recording, at 16 kHz, with 257 bins and frames 16 ms apart."""
+
+    spectrum: np.ndarray = field(repr=False)  # complex64 (frames, bins, microphones), at the recording's level
+    likelihood: np.ndarray = field(repr=False)  # (frames, directions): how strongly someone speaks there, 0 to 1
+    azimuths_deg: np.ndarray = field(repr=False)  # (directions,), one degree apart, in [0, 360)
+    masks: np.ndarray = field(repr=False)  # (frames, bins, speakers): each one's share among the direct paths
+    direct_masks: np.ndarray = field(repr=False)  # likewise, of all in the bin, reverberation included
+    locations: list[Location]  # in the order of the masks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -27,7 +27,7 @@ from mwslc_tf.outputs.folder import (
 from mwslc_tf.outputs.report.page import write_report
 from mwslc_tf.outputs.wav import WavWriter
 from mwslc_tf.pipeline.offline import Pipeline
-from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.request import Request
 
 _FINGERPRINT_BYTES = 2**16
 
@@ -38,8 +38,8 @@ def separate_to_folder(
     recording: Listed,
     folder: Path,
     details: Mapping[str, Any],
+    request: Request,
     *,
-    count: int | None = None,
     overwrite: bool = False,
     report: bool = False,
     progress: bool = False,
@@ -50,15 +50,15 @@ def separate_to_folder(
     for path in results_in(folder, report_files):
         if path.exists() and any(path.samefile(file) for file in recording.files):
             raise InputError(f"the results would replace the recording {path}; choose another folder")
-    overview = Overview() if report else None
-    analysis = pipeline.analyse(source, count, overview, progress)
+    located = pipeline.locate(source, request, progress)
     with replacing_results(folder) as staging:
         with ExitStack() as files:
-            names = [track_name(number) for number in range(1, len(analysis.locations) + 1)]
+            names = [track_name(number) for number in range(1, len(located.locations) + 1)]
             writers = [files.enter_context(WavWriter(staging / name, source.sample_rate)) for name in names]
-            for block in analysis.tracks(pipeline.beamformer) if writers else ():
-                for writer, samples in zip(writers, block.T, strict=True):
-                    writer.write(samples)
+            if writers:
+                for block in located.tracks(pipeline.beamformer):
+                    for writer, samples in zip(writers, block.T, strict=True):
+                        writer.write(samples)
         content = {
             "recording": recording.title,
             "fingerprint": _fingerprint(recording),
@@ -68,11 +68,11 @@ def separate_to_folder(
             "sample_rate": source.sample_rate,
             **details,
         }
-        if overview is not None:
-            write_report(staging, recording.title, analysis.signals, analysis.locations, overview)
+        if report:
+            write_report(staging, recording.title, located.signals, located.locations, located.overview)
             content["report"] = REPORT_FILE
-        write_documents(staging, recording.name.name, analysis.locations, content)
-    return analysis.locations
+        write_documents(staging, recording.name.name, located.locations, content)
+    return located.locations
 
 
 def is_finished(recording: Listed, folder: Path) -> bool:

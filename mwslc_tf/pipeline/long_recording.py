@@ -12,11 +12,12 @@ from mwslc_tf.backend.locating.segments import speech_segments
 from mwslc_tf.backend.locating.steadiness import is_steady
 from mwslc_tf.backend.locating.stretches import examine_stretches
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.diarisation import Diariser, TrackHistory
+from mwslc_tf.backend.tracking.diarisation import Diariser, FixedDirections, TrackHistory
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.stft import BINS, FRAME_RATE, SAMPLE_RATE, frame_count
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.request import Request
 from mwslc_tf.pipeline.whole_recording import wrapped
 
 _LISTENING_FRAMES = 2048
@@ -36,14 +37,20 @@ class LongRecording:
         signals: Signals,
         estimator: Estimator,
         thresholds: Thresholds,
-        count: int | None,
-        overview: Overview | None = None,
+        request: Request,
         progress: bool = False,
     ) -> None:
-        self.signals, self._estimator, self._overview, self._progress = signals, estimator, overview, progress
+        self.signals, self.estimator, self._progress = signals, estimator, progress
+        self.overview = Overview(signals.seconds)
         self._frames = frame_count(-(-signals.samples * SAMPLE_RATE // signals.source.sample_rate))
-        histories = self._listen(thresholds).speakers(count) if signals.scale else []
-        self._histories = sorted(histories, key=lambda history: wrapped(history.direction()[0]))
+        grid_deg = signals.array.azimuth_grid()
+        if request.azimuths_deg is None:
+            self._listen(thresholds, diariser := Diariser(thresholds, grid_deg))
+            histories = diariser.speakers(request.count) if signals.scale else []
+            self._histories = sorted(histories, key=lambda history: wrapped(history.direction()[0]))
+        else:
+            self._listen(thresholds, fixed := FixedDirections(request.azimuths_deg, grid_deg))
+            self._histories = fixed.histories
         self.locations = [self._location(history, thresholds) for history in self._histories]
         self._segments = [np.reshape(location.segments, (-1, 2)) for location in self.locations]
 
@@ -51,22 +58,20 @@ class LongRecording:
         """Consecutive blocks (samples, speakers)."""
         return self.signals.tracks(self._separated(beamformer), len(self._histories))
 
-    def _listen(self, thresholds: Thresholds) -> Diariser:
-        diariser, reader = Diariser(thresholds, self.signals.array.azimuth_grid()), _FrameReader(self.signals.spectra())
+    def _listen(self, thresholds: Thresholds, diariser: Diariser | FixedDirections) -> None:
+        reader = _FrameReader(self.signals.spectra())
         with self._bar("locating") as bar:
             for start in range(0, self._frames, _LISTENING_FRAMES):
                 warm_up = min(start, _WARM_UP_FRAMES)
                 spectrum = reader.read(start - warm_up, start + _LISTENING_FRAMES)
-                likelihood = self._estimator.likelihoods(without_cuts(spectrum)).likelihood[warm_up:]
+                likelihood = self.estimator.likelihoods(without_cuts(spectrum)).likelihood[warm_up:]
                 likelihood *= not is_steady(spectrum)
                 elevation_deg, speech = examine_stretches(
                     spectrum[warm_up:], self.signals.array, likelihood, thresholds
                 )
                 diariser.add(LikelihoodMap(likelihood, elevation_deg), speech)
-                if self._overview is not None:
-                    self._overview.add_likelihood(start, likelihood)
+                self.overview.add_likelihood(start, likelihood)
                 bar.update(len(likelihood))
-        return diariser
 
     def _location(self, history: TrackHistory, thresholds: Thresholds) -> Location:
         active = np.zeros(self._frames + 1, bool)
@@ -110,12 +115,11 @@ class LongRecording:
             directions = np.transpose(
                 [self._histories[index].direction(first, first + len(spectrum)) for index in present]
             )
-            masks = self._estimator.masks(spectrum, *directions)
+            masks = self.estimator.masks(spectrum, *directions)
             output[..., present] = (
                 beamformer(self.signals.array, spectrum, masks, *directions) * gates[:, None, present]
             )
-            if self._overview is not None:
-                self._overview.add_masks(first, present.tolist(), masks.ratio * gates[:, None, present])
+            self.overview.add_masks(first, present.tolist(), masks.ratio * gates[:, None, present])
         return output
 
     def _bar(self, title: str) -> tqdm:

@@ -17,20 +17,22 @@ from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import Source
 from mwslc_tf.pipeline.long_recording import LongRecording
 from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.request import Request
 from mwslc_tf.pipeline.whole_recording import Recording, directions_of
 from mwslc_tf.runtime.bundles.bundle import Bundle, open_model
 from mwslc_tf.runtime.model import TrainedModel
 
-MAX_SPEAKERS = 12
 LONGEST_WHOLE_S = 30.0
 _logger = logging.getLogger(__name__)
 
 
-class Analysis(Protocol):
+class LocatedRecording(Protocol):
     """A recording whose speakers have been found."""
 
     signals: Signals
+    estimator: Estimator
     locations: list[Location]
+    overview: Overview  # `tracks` adds the masks
 
     def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         """Consecutive float32 blocks (samples, speakers). There must be a speaker."""
@@ -55,18 +57,19 @@ class Pipeline:
         if not self._model.has_masks:
             raise InputError(NO_MASKS)
 
-    def analyse(
-        self, source: Source, count: int | None, overview: Overview | None = None, progress: bool = False
-    ) -> Analysis:
-        """Find the speakers, or exactly `count` of them. `overview` collects what a report shows."""
-        if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= MAX_SPEAKERS):
-            raise InputError(f"cannot look for {count!r} speakers; give 1 to {MAX_SPEAKERS}, or no count")
+    @property
+    def has_masks(self) -> bool:
+        """Whether the model can separate, and not only locate."""
+        return self._model.has_masks
+
+    def locate(self, source: Source, request: Request, progress: bool = False) -> LocatedRecording:
+        """Find the speakers, or those requested."""
         signals, estimator = self._live_part(Signals.of(source, self.array))
-        if overview is not None:
-            overview.begin(signals.seconds)
+        if request.azimuths_deg is not None:  # without a dead microphone, the rest may form a line
+            request = Request(request.count, signals.array.apparent_direction(request.azimuths_deg)[0])
         if signals.seconds > LONGEST_WHOLE_S:
-            return LongRecording(signals, estimator, self._model.thresholds, count, overview, progress)
-        return _WholeRecording(signals, estimator, self._model.thresholds, count, overview)
+            return LongRecording(signals, estimator, self._model.thresholds, request, progress)
+        return _WholeRecording(signals, estimator, self._model.thresholds, request)
 
     def _live_part(self, signals: Signals) -> tuple[Signals, Estimator]:
         if not signals.is_dead.any():
@@ -79,7 +82,9 @@ class Pipeline:
         except InputError:
             _logger.warning("%s, and this model or array cannot do without; expect wrong results", fault)
             return signals, self._estimator
-        effects = [f"tracks refer to channel {live.channels[0]}"] * bool(signals.is_dead[0])
+        effects = []
+        if signals.is_dead[0]:
+            effects.append(f"tracks refer to channel {live.channels[0]}")
         if live.array.mirror_axis_deg is not None and self.array.mirror_axis_deg is None:
             effects.append("the rest form a line, which cannot tell front from back")
         _logger.warning("%s", "; ".join([f"{fault} and left out", *effects]))
@@ -87,24 +92,19 @@ class Pipeline:
 
 
 class _WholeRecording:
-    def __init__(
-        self,
-        signals: Signals,
-        estimator: Estimator,
-        thresholds: Thresholds,
-        count: int | None,
-        overview: Overview | None,
-    ) -> None:
-        self.signals, self._estimator, self._overview = signals, estimator, overview
+    def __init__(self, signals: Signals, estimator: Estimator, thresholds: Thresholds, request: Request) -> None:
+        self.signals, self.estimator, self.overview = signals, estimator, Overview(signals.seconds)
         self._recording = Recording.from_signals(signals)
         likelihoods = estimator.likelihoods(self._recording.network_input)
-        self.locations, self._features = self._recording.speakers(likelihoods, thresholds, count), likelihoods.features
-        if overview is not None:
-            overview.add_likelihood(0, likelihoods.likelihood)
+        if request.azimuths_deg is None:
+            self.locations = self._recording.speakers(likelihoods, thresholds, request.count)
+        else:
+            self.locations = self._recording.speakers_at(likelihoods, thresholds, request.azimuths_deg)
+        self._features = likelihoods.features
+        self.overview.add_likelihood(0, likelihoods.likelihood)
 
     def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         directions = directions_of(self.locations)
-        masks = self._estimator.masks(self._recording.network_input, *directions, self._features)
-        if self._overview is not None:
-            self._overview.add_masks(0, range(len(self.locations)), masks.ratio)
+        masks = self.estimator.masks(self._recording.network_input, *directions, self._features)
+        self.overview.add_masks(0, range(len(self.locations)), masks.ratio)
         yield np.stack(self._recording.tracks(beamformer, masks, *directions), axis=-1)

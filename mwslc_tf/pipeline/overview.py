@@ -1,4 +1,4 @@
-"""Likelihoods and masks, shrunk to a picture's width as they pass, so that a report takes constant memory."""
+"""Likelihoods and masks, shrunk to a picture's width as they pass, in constant memory."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,11 +13,7 @@ _MOST_COLUMNS = 1200
 class Overview:
     """Each column holds the maximum of its frames' likelihoods, and the mean of their masks."""
 
-    def __init__(self) -> None:
-        self.begin(0.0)
-
-    def begin(self, seconds: float) -> None:
-        """Start on a recording of this length."""
+    def __init__(self, seconds: float) -> None:
         self._frames = round(seconds * FRAME_RATE) + 1
         self._columns = min(self._frames, _MOST_COLUMNS)
         self.likelihood = np.zeros((self._columns, 1), np.float32)  # (columns, directions)

@@ -5,11 +5,15 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mwslc_tf.core.results import Location, Separation, Speaker
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.core.results import Analysis, Location, Separation, Speaker
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.array_spec import ArraySpec
+from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
-from mwslc_tf.pipeline.offline import Analysis, Pipeline
+from mwslc_tf.pipeline.offline import LocatedRecording, Pipeline
+from mwslc_tf.pipeline.request import Request
+from mwslc_tf.pipeline.whole_recording import Recording, directions_of
 
 
 class Separator:
@@ -33,23 +37,58 @@ class Separator:
         self._pipeline = Pipeline(array, model, beamformer, post_filter)
 
     @threads_from_blas()
-    def locate(self, audio: ArrayLike, sample_rate: int, speakers: int | None = None) -> list[Location]:
+    def locate(
+        self, audio: ArrayLike, sample_rate: int, speakers: int | None = None, *, directions: ArrayLike | None = None
+    ) -> list[Location]:
         """The directions and segments that `separate` would give, without the work of making tracks."""
-        return self._analyse(audio, sample_rate, speakers).locations
+        return self._locate(audio, sample_rate, speakers, directions).locations
 
     @threads_from_blas()
-    def separate(self, audio: ArrayLike, sample_rate: int, speakers: int | None = None) -> Separation:
+    def separate(
+        self, audio: ArrayLike, sample_rate: int, speakers: int | None = None, *, directions: ArrayLike | None = None
+    ) -> Separation:
         """Separate `audio` (samples, channels) or (channels, samples), sampled at `sample_rate` Hz.
 
-        `speakers` fixes the count, which is otherwise estimated. Digital silence has no speakers in either case.
+        `speakers` fixes the count, which is otherwise estimated; digital silence has no speakers in either case.
+        `directions` are azimuths in degrees: exactly these talkers are returned, in this order.
         """
-        analysis = self._analyse(audio, sample_rate, speakers)
-        tracks, start = np.empty((len(analysis.locations), analysis.signals.samples), np.float32), 0
-        for block in analysis.tracks(self._pipeline.beamformer) if analysis.locations else ():
-            tracks[:, start : start + len(block)] = block.T
-            start += len(block)
-        found = [Speaker(**vars(one), audio=track) for one, track in zip(analysis.locations, tracks, strict=True)]
-        return Separation(found, analysis.signals.source.sample_rate)
+        recording = self._locate(audio, sample_rate, speakers, directions)
+        tracks, start = np.empty((len(recording.locations), recording.signals.samples), np.float32), 0
+        if recording.locations:
+            for block in recording.tracks(self._pipeline.beamformer):
+                tracks[:, start : start + len(block)] = block.T
+                start += len(block)
+        found = [Speaker(**vars(one), audio=track) for one, track in zip(recording.locations, tracks, strict=True)]
+        return Separation(found, recording.signals.source.sample_rate)
 
-    def _analyse(self, audio: ArrayLike, sample_rate: int, count: int | None) -> Analysis:
-        return self._pipeline.analyse(MemorySource(audio, sample_rate, self._pipeline.array.needed_channels), count)
+    @threads_from_blas()
+    def analyse(
+        self, audio: ArrayLike, sample_rate: int, speakers: int | None = None, *, directions: ArrayLike | None = None
+    ) -> Analysis:
+        """The spectrum, likelihoods and masks behind `separate`, for use with `mwslc_tf.backend` or your own code.
+
+        These arrays take about 1 MB per second. A model that only locates gives masks for no speakers.
+        """
+        recording = self._locate(audio, sample_rate, speakers, directions)
+        signals, estimator = recording.signals, recording.estimator
+        network_input = Recording.from_signals(signals).network_input
+        likelihoods = estimator.likelihoods(network_input)
+        masks = Masks(*np.zeros((2, *network_input.shape[:2], 0), np.float32))
+        if recording.locations and self._pipeline.has_masks:
+            masks = estimator.masks(network_input, *directions_of(recording.locations), likelihoods.features)
+        whole = Recording.from_signals(Signals.of(signals.source, self._pipeline.array))  # with any dead microphone
+        return Analysis(
+            spectrum=whole.spectrum * whole.signals.scale,
+            likelihood=likelihoods.likelihood,
+            azimuths_deg=signals.array.azimuth_grid() % 360,
+            masks=masks.ratio,
+            direct_masks=masks.direct,
+            locations=recording.locations,
+        )
+
+    def _locate(
+        self, audio: ArrayLike, sample_rate: int, count: int | None, directions: ArrayLike | None
+    ) -> LocatedRecording:
+        array = self._pipeline.array
+        source = MemorySource(audio, sample_rate, array.needed_channels)
+        return self._pipeline.locate(source, Request.of(array, count, directions))

@@ -59,13 +59,21 @@ class Recording:
                 self.network_input, array, likelihoods.likelihood, azimuths, list(map(elevation_at, azimuths))
             )
             noises = [cluster for cluster, share in zip(clusters, shares, strict=True) if share < thresholds.speech]
-            for noise in noises if count is None else ():
-                report_left_out(noise.azimuth_deg)
+            if count is None:
+                for noise in noises:
+                    report_left_out(noise.azimuth_deg)
             return noises
 
         clusters = detect_speakers(likelihoods.likelihood, array.azimuth_grid(), thresholds, count, noises_among)
         azimuths = sorted((cluster.azimuth_deg for cluster in clusters), key=wrapped)
         return [self._location(likelihoods, thresholds, azimuth, elevation_at(azimuth)) for azimuth in azimuths]
+
+    def speakers_at(
+        self, likelihoods: LikelihoodMap, thresholds: Thresholds, azimuths_deg: np.ndarray
+    ) -> list[Location]:
+        """A speaker at each azimuth."""
+        elevation_at = partial(speaker_elevation, self.network_input, self.signals.array, likelihoods.likelihood)
+        return [self._location(likelihoods, thresholds, one, elevation_at(one)) for one in azimuths_deg.tolist()]
 
     def tracks(
         self, beamformer: Beamformer, masks: Masks, azimuth_deg: np.ndarray, elevation_deg: np.ndarray

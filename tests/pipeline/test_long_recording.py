@@ -11,6 +11,7 @@ from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.long_recording import LongRecording
+from mwslc_tf.pipeline.request import Request
 
 STARTS_S = [1, 7, 8, 30.5]  # the second and third overlap across a window's border, the last crosses a block's
 
@@ -51,7 +52,7 @@ class OneSpeakerAlways:
 def passed_through(audio, monkeypatch):
     monkeypatch.setattr("mwslc_tf.pipeline.long_recording.is_steady", lambda _: False)
     signals = Signals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
-    return LongRecording(signals, OneSpeakerAlways(), Thresholds(), None).tracks(
+    return LongRecording(signals, OneSpeakerAlways(), Thresholds(), Request()).tracks(
         lambda _, spectrum, *rest: spectrum[..., :1]
     )
 

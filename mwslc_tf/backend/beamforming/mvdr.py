@@ -13,7 +13,7 @@ from mwslc_tf.backend.estimator import Masks
 _LOADING = 1e-10  # only so that a singular covariance can be solved
 
 
-def mvdr(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
+def mvdr(spectrum: np.ndarray, masks: Masks, steering: np.ndarray, loading: float = _LOADING) -> np.ndarray:
     """Separate (frames, bins, microphones) into (frames, bins, speakers).
 
     `steering` (bins, microphones, speakers) is used as it is, and the interference covariance is weighted by one
@@ -23,6 +23,6 @@ def mvdr(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray
     outputs = np.empty(masks.ratio.shape, spectrum.dtype)
     for speaker in range(steering.shape[-1]):
         interference = weighted_covariance(signals, 1 - masks.ratio[..., speaker].T)
-        weights = distortionless_weights(loaded(interference, _LOADING), steering[..., speaker])
+        weights = distortionless_weights(loaded(interference, loading), steering[..., speaker])
         outputs[..., speaker] = apply_weights(weights, signals).T
     return outputs

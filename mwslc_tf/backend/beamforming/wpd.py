@@ -41,6 +41,15 @@ def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
     return with_hop(outputs.T, HOP, samples)
 
 
+def on_own_bins(steering: np.ndarray) -> np.ndarray:
+    """Vectors (bins, microphones, speakers) at this module's `FREQUENCIES`. Delays are interpolated exactly."""
+    places = np.linspace(0, len(steering) - 1, len(FREQUENCIES))
+    lower = np.minimum(places.astype(int), len(steering) - 2)
+    share, below, above = (places - lower)[:, None, None], steering[lower], steering[lower + 1]
+    phase = np.angle(below) + share * np.angle(above * below.conj())
+    return ((1 - share) * np.abs(below) + share * np.abs(above)) * np.exp(1j * phase)
+
+
 def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
     """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
 

@@ -10,6 +10,7 @@ import numpy as np
 from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.locating.clustering import MERGE_BELOW_DEG
 from mwslc_tf.backend.locating.peaks import NEIGHBOURHOOD_DEG
+from mwslc_tf.backend.locating.segments import activity
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.locating.voice_check import report_left_out
 from mwslc_tf.backend.tracking.tracker import Track, Tracker, frame_peaks
@@ -136,6 +137,23 @@ class Diariser:
             ]
             histories.append(TrackHistory(array("f", [0, 1e-9, free_deg, 0])))
         return histories[:count]
+
+
+class FixedDirections:
+    """Like `Diariser`, for speakers whose azimuths are known."""
+
+    def __init__(self, azimuths_deg: np.ndarray, grid_deg: np.ndarray) -> None:
+        self._azimuths_deg, self._grid_deg, self._frames = azimuths_deg, grid_deg, 0
+        self.histories = [TrackHistory(array("f", [0, 1e-9, azimuth_deg, 0])) for azimuth_deg in azimuths_deg]
+
+    def add(self, likelihoods: LikelihoodMap, speech: np.ndarray | None = None) -> None:
+        """Take the next frames."""
+        for history, azimuth_deg in zip(self.histories, self._azimuths_deg, strict=True):
+            heights = activity(likelihoods.likelihood, self._grid_deg, azimuth_deg) + 1e-9
+            elevations_deg = likelihoods.elevation_deg[:, angular_distance(self._grid_deg, azimuth_deg).argmin()]
+            columns = np.broadcast_arrays(self._frames + np.arange(len(heights)), heights, azimuth_deg, elevations_deg)
+            history.values.extend(np.transpose(columns).ravel().tolist())
+        self._frames += len(likelihoods.likelihood)
 
 
 def _merged(histories: list[TrackHistory]) -> list[TrackHistory]:

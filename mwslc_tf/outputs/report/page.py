@@ -49,13 +49,12 @@ def write_report(folder: Path, title: str, signals: Signals, locations: Sequence
             f"<h2>Speaker {index + 1}: time-frequency mask</h2>",
             heat_map("Mask", overview.mask(index), signals.seconds, _MASK_TICKS, 110),
         ]
+    limit = "" if array.mirror_axis_deg is None else " This array cannot tell front from back."
     page = Template((Path(__file__).parent / "page.html").read_text(encoding="utf-8")).substitute(
         title=escape(title),
         summary=f"{len(locations)} speaker{'s' * (len(locations) != 1)} in {clock(signals.seconds)}, "
         f"from {len(array)} microphones {100 * array.aperture_m:.1f} cm across, "
-        f"at {signals.source.sample_rate / 1000:g} kHz."
-        + " This array cannot tell front from back."
-        * (array.mirror_axis_deg is not None),
+        f"at {signals.source.sample_rate / 1000:g} kHz.{limit}",
         polar=polar_plot(array, signals.channels, locations),
         rows="\n".join(rows),
         note=note,
