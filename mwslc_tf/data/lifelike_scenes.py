@@ -41,8 +41,8 @@ class LifelikeSceneSampler(HardSceneSampler):
             talkers[-1] = Talker(talkers[-1].places[:1], talkers[-1].facing[:1])
         errors = error_filters(rng, len(dry), len(array), strength=float(rng.random() < 0.6))
         sounds = np.zeros((len(dry), len(array) + 1, samples), np.float32)
-        for sound, *source in zip(sounds, dry, talkers, errors, strict=True):
-            sound[:] = room.render(rng, *source)
+        for source, talker in enumerate(talkers):
+            sounds[source] = room.render(rng, dry[source], talker, errors[source])
         signals = np.concatenate([sounds[:, :-1].sum(axis=0), sounds[count:, :1].sum(axis=0), sounds[:count, -1]])
 
         steps = np.arange(frame_count(samples)) * HOP / STEP
