@@ -44,8 +44,10 @@ def prepare_keras(settings: TrainingSettings) -> None:
     keras.config.set_dtype_policy("mixed_bfloat16" if settings.precision == "bfloat16" else "float32")
 
 
-def fit_for_minutes(model: keras.Model, loss: Any, batches: Iterator[Any], settings: TrainingSettings) -> dict[str, Any]:
-    """Train for `settings.minutes` of processor time on batches of (inputs, targets[, weights]), and say how it went."""
+def fit_for_minutes(
+    model: keras.Model, loss: Any, batches: Iterator[Any], settings: TrainingSettings
+) -> dict[str, Any]:
+    """Train for `settings.minutes` of processor time on (inputs, targets[, weights]), and say how it went."""
     model.compile(build_optimizer(settings, adam_epsilon=1e-7), loss, jit_compile=False)
     start, minutes = time.process_time(), 0.0
     losses: list[float] = []

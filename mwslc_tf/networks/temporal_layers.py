@@ -112,6 +112,8 @@ class CausalConv(StatefulLayer):
 
     def step(self, x: tf.Tensor, state: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         history = tf.concat([state, x], axis=-3)
+        if self.width == self.stride == 1:
+            return self._along_time(history), history[..., -self.state_frames :, :, :]
         images = tf.reshape(history, [-1, tf.shape(history)[-3], *x.shape[-2:]])
         kernel = tf.reshape(self.kernel, [self.frames, self.width, x.shape[-1], self.filters])
         # Padding passed to conv2d itself would bypass the fast CPU kernels.
@@ -119,6 +121,13 @@ class CausalConv(StatefulLayer):
         y = tf.nn.conv2d(padded, kernel, [1, self.stride], "VALID")
         y = tf.reshape(tf.nn.relu(tf.nn.bias_add(y, self.bias)), tf.concat([tf.shape(x)[:-2], y.shape[-2:]], 0))
         return y, history[..., -self.state_frames :, :, :]
+
+    def _along_time(self, history: tf.Tensor) -> tf.Tensor:
+        """One matrix product. Here the gradients of conv2d, and of slices in place of splits, take most of a step."""
+        delayed = [tf.split(history, [lag, -1, self.state_frames - lag], axis=-3)[1] for lag in range(self.frames)]
+        taps = tf.concat(delayed, axis=-1)
+        y = tf.nn.relu(tf.nn.bias_add(tf.reshape(taps, [-1, self.kernel.shape[0]]) @ self.kernel, self.bias))
+        return tf.reshape(y, tf.concat([tf.shape(taps)[:-1], [self.filters]], 0))
 
     def get_config(self) -> dict[str, Any]:
         names = ("filters", "frames", "width", "stride")
