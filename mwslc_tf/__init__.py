@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mwslc_tf.core.errors import ExportError, InputError
-    from mwslc_tf.core.results import Analysis, Location, Separation, Speaker, StreamBlock, StreamSpeaker
+    from mwslc_tf.core.results import Analysis, LeftOut, Location, Separation, Speaker, StreamBlock, StreamSpeaker
     from mwslc_tf.exporting.export import export_model
     from mwslc_tf.pipeline.separator import Separator
     from mwslc_tf.pipeline.stream import Stream
@@ -17,6 +17,7 @@ __all__ = [
     "Bundle",
     "ExportError",
     "InputError",
+    "LeftOut",
     "Location",
     "Separation",
     "Separator",
@@ -32,6 +33,7 @@ _HOMES = {
     "Bundle": "runtime.bundles.bundle",
     "ExportError": "core.errors",
     "InputError": "core.errors",
+    "LeftOut": "core.results",
     "Location": "core.results",
     "Separation": "core.results",
     "Separator": "pipeline.separator",

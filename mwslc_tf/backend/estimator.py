@@ -18,6 +18,12 @@ class LikelihoodMap:
     likelihood: np.ndarray  # (frames, directions), from 0 to 1
     elevation_deg: np.ndarray  # (frames, directions)
     features: Features = ()  # the estimator's own, which speed up `masks` for the same spectrum
+    on_sphere: np.ndarray | None = None  # (frames, azimuths, rings) of `Sphere`, from a network that has them
+
+    def part(self, frames: slice) -> "LikelihoodMap":
+        """Some of the frames, without the features."""
+        on_sphere = None if self.on_sphere is None else self.on_sphere[frames]
+        return LikelihoodMap(self.likelihood[frames], self.elevation_deg[frames], on_sphere=on_sphere)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,4 +48,7 @@ class Estimator(Protocol):
     def masks(
         self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
     ) -> Masks:
-        """Which bins belong to the speakers in these directions?"""
+        """Which bins belong to the speakers in these directions?
+
+        The angles are (speakers,), or (segments, speakers) with a row for each `SEGMENT_FRAMES` frames.
+        """

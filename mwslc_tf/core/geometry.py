@@ -25,6 +25,11 @@ def angular_distance(first_deg: ArrayLike, second_deg: ArrayLike) -> np.ndarray:
     return np.abs((np.subtract(first_deg, second_deg) + 180.0) % 360.0 - 180.0)
 
 
+def wrapped(azimuth_deg: float) -> float:
+    """An azimuth as results give it, in [0, 360)."""
+    return round(azimuth_deg % 360, 3) % 360
+
+
 def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> np.ndarray:
     """Vectors (..., 3) that point from the array towards the given directions."""
     azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))

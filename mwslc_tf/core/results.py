@@ -16,6 +16,15 @@ class Location:
     _: KW_ONLY
     segment_azimuths_deg: list[float] = field(default_factory=list)  # one per segment, for a speaker who moves
     elevation_deg: float | None = None  # above the xy plane; a flat array gives its size, and a line None
+    # Rows of time in seconds, azimuth and elevation (0 for a line), while they are heard. Interpolate between them.
+    path: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)), repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class LeftOut(Location):
+    """Sound from a direction that no track holds."""
+
+    reason: str  # "not speech", "too faint" or "beyond the given count"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +40,7 @@ class Separation:
 
     speakers: list[Speaker]
     sample_rate: int
+    left_out: list[LeftOut] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

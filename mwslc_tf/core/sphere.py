@@ -21,6 +21,7 @@ _FLAT_ELEVATIONS_DEG = np.array([0.0, 32.0, 52.0, 67.7, 81.4])
 _SOLID_ELEVATIONS_DEG = np.array([0.0, 32.0, -32.0, 64.0, -64.0])
 _LINE_DELAY_SCALES = np.array([1.0, 0.95, 1.05, 1.0, 1.0])  # lets the network look past a line's ends
 _FLAT_THINNESS = 0.1  # a layout thinner than this share of its length counts as flat
+_ACROSS_WEIGHT = 0.6  # of a step across the rings, or near a line's ends
 _RADIUS_SIGMA, _ELEVATION_SIGMA_DEG = 0.18, 25.0  # the coding's width across rings: flat arrays, and others
 
 
@@ -98,6 +99,34 @@ class Sphere:
         radii = np.cos(np.radians(first[1])) * np.cos(np.radians(second[1]))
         along = 2 * np.sqrt(np.abs(radii)) * np.sin(np.radians(first[0] - second[0]) / 2) / np.radians(SIGMA_DEG)
         return np.hypot(along, self.height(first[1]) - self.height(second[1]))
+
+    def points(self, towards: np.ndarray) -> np.ndarray:
+        """Directions as points (..., 3) in which the array resolves about evenly, so that walks are straight lines.
+
+        They are unit vectors in the own frame, but a flat array's lie in its disc, and a line's on a half circle.
+        """
+        points = unit_vectors(*self.own_angles(towards))
+        return points * [1, 1, 0] if self.is_flat else points
+
+    def towards_points(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `points`, also for means of them."""
+        x, y, _ = np.moveaxis(points, -1, 0)
+        if self.is_flat:
+            points = np.stack([x, y, np.sqrt(np.maximum(1 - x**2 - y**2, 0))], axis=-1)
+        elif self.array.is_line:
+            points = np.stack([x, np.abs(y), np.zeros_like(x)], axis=-1)
+        return normalised(points) @ self.axes
+
+    def gap_deg(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The distance between `points`, in degrees along a ring. It counts less where the array resolves less."""
+        step = first - second
+        if self.is_flat:
+            middle = first + second
+            across = (step * middle).sum(axis=-1) ** 2 / ((middle * middle).sum(axis=-1) + 1e-9)
+        else:
+            across = step[..., 1 if self.array.is_line else 2] ** 2
+        weight = _ACROSS_WEIGHT if self.is_flat or self.array.is_line else _ACROSS_WEIGHT / 2
+        return np.degrees(np.sqrt(np.maximum((step * step).sum(axis=-1) - (1 - weight**2) * across, 0)))
 
     def gaussians(self, towards: np.ndarray) -> np.ndarray:
         """The spatial likelihood of a speaker in each direction, (..., AZIMUTHS, RINGS)."""

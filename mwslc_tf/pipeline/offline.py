@@ -1,4 +1,4 @@
-"""From any source to its speakers and tracks: whole if it is short, and in blocks if it is long."""
+"""A model and a beamformer, set up for one array's recordings."""
 
 import logging
 import os
@@ -15,27 +15,14 @@ from mwslc_tf.core.results import Location
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import Source
-from mwslc_tf.pipeline.long_recording import LongRecording
+from mwslc_tf.pipeline.recording import LocatedRecording, warn_of_missing_sound
 from mwslc_tf.pipeline.overview import Overview
 from mwslc_tf.pipeline.request import Request
 from mwslc_tf.pipeline.whole_recording import Recording, directions_of
 from mwslc_tf.runtime.bundles.bundle import Bundle, open_model
 from mwslc_tf.runtime.model import TrainedModel
 
-LONGEST_WHOLE_S = 30.0
 _logger = logging.getLogger(__name__)
-
-
-class LocatedRecording(Protocol):
-    """A recording whose speakers have been found."""
-
-    signals: Signals
-    estimator: Estimator
-    locations: list[Location]
-    overview: Overview  # `tracks` adds the masks
-
-    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
-        """Consecutive float32 blocks (samples, speakers). There must be a speaker."""
 
 
 class Pipeline:
@@ -67,9 +54,9 @@ class Pipeline:
         signals, estimator = self._live_part(Signals.of(source, self.array))
         if request.azimuths_deg is not None:  # without a dead microphone, the rest may form a line
             request = Request(request.count, signals.array.apparent_direction(request.azimuths_deg)[0])
-        if signals.seconds > LONGEST_WHOLE_S:
-            return LongRecording(signals, estimator, self._model.thresholds, request, progress)
-        return _WholeRecording(signals, estimator, self._model.thresholds, request)
+        recording = LocatedRecording(signals, estimator, self._model.thresholds, request, progress)
+        warn_of_missing_sound(recording)
+        return recording
 
     def _live_part(self, signals: Signals) -> tuple[Signals, Estimator]:
         if not signals.is_dead.any():
@@ -91,20 +78,3 @@ class Pipeline:
         return live, estimator
 
 
-class _WholeRecording:
-    def __init__(self, signals: Signals, estimator: Estimator, thresholds: Thresholds, request: Request) -> None:
-        self.signals, self.estimator, self.overview = signals, estimator, Overview(signals.seconds)
-        self._recording = Recording.from_signals(signals)
-        likelihoods = estimator.likelihoods(self._recording.network_input)
-        if request.azimuths_deg is None:
-            self.locations = self._recording.speakers(likelihoods, thresholds, request.count)
-        else:
-            self.locations = self._recording.speakers_at(likelihoods, thresholds, request.azimuths_deg)
-        self._features = likelihoods.features
-        self.overview.add_likelihood(0, likelihoods.likelihood)
-
-    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
-        directions = directions_of(self.locations)
-        masks = self.estimator.masks(self._recording.network_input, *directions, self._features)
-        self.overview.add_masks(0, range(len(self.locations)), masks.ratio)
-        yield np.stack(self._recording.tracks(beamformer, masks, *directions), axis=-1)

@@ -27,10 +27,10 @@ class Overview:
         columns, starts, _ = self._spans(first_frame, len(likelihood))
         self.likelihood[columns] = np.maximum(self.likelihood[columns], np.maximum.reduceat(likelihood, starts))
 
-    def add_masks(self, first_frame: int, speakers: Iterable[int], masks: np.ndarray) -> None:
-        """Take (frames, bins, speakers) for the speakers with these indices. Frames may come twice."""
+    def add_masks(self, first_frame: int, masks: np.ndarray) -> None:
+        """Take (frames, bins, speakers). Frames may come twice."""
         columns, starts, counts = self._spans(first_frame, len(masks))
-        for speaker, mask in zip(speakers, np.moveaxis(masks, -1, 0), strict=True):
+        for speaker, mask in enumerate(np.moveaxis(masks, -1, 0)):
             self._mask_sums[speaker][columns] += np.add.reduceat(mask, starts)
             self._mask_counts[speaker][columns, 0] += counts
 

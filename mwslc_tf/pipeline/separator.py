@@ -11,7 +11,9 @@ from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.array_spec import ArraySpec
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
-from mwslc_tf.pipeline.offline import LocatedRecording, Pipeline
+from mwslc_tf.pipeline.offline import Pipeline
+from mwslc_tf.pipeline.recording import LocatedRecording
+from mwslc_tf.core.stft import BINS
 from mwslc_tf.pipeline.request import Request
 from mwslc_tf.pipeline.whole_recording import Recording, directions_of
 
@@ -59,7 +61,7 @@ class Separator:
                 tracks[:, start : start + len(block)] = block.T
                 start += len(block)
         found = [Speaker(**vars(one), audio=track) for one, track in zip(recording.locations, tracks, strict=True)]
-        return Separation(found, recording.signals.source.sample_rate)
+        return Separation(found, recording.signals.source.sample_rate, recording.left_out)
 
     @threads_from_blas()
     def analyse(
@@ -70,16 +72,13 @@ class Separator:
         These arrays take about 1 MB per second. A model that only locates gives masks for no speakers.
         """
         recording = self._locate(audio, sample_rate, speakers, directions)
-        signals, estimator = recording.signals, recording.estimator
-        network_input = Recording.from_signals(signals).network_input
-        likelihoods = estimator.likelihoods(network_input)
-        masks = Masks(*np.zeros((2, *network_input.shape[:2], 0), np.float32))
-        if recording.locations and self._pipeline.has_masks:
-            masks = estimator.masks(network_input, *directions_of(recording.locations), likelihoods.features)
-        whole = Recording.from_signals(Signals.of(signals.source, self._pipeline.array))  # with any dead microphone
+        signals = recording.signals
+        likelihood = np.concatenate([block.likelihood for _, _, block in recording.likelihoods()])
+        masks = recording.masks() if self._pipeline.has_masks else Masks(*np.zeros((2, len(likelihood), BINS, 0)))
+        whole = Signals.of(signals.source, self._pipeline.array)  # with any dead microphone
         return Analysis(
-            spectrum=whole.spectrum * whole.signals.scale,
-            likelihood=likelihoods.likelihood,
+            spectrum=np.concatenate(list(whole.spectra())) * whole.scale,
+            likelihood=likelihood,
             azimuths_deg=signals.array.azimuth_grid() % 360,
             masks=masks.ratio,
             direct_masks=masks.direct,

@@ -7,6 +7,9 @@ import numpy as np
 from mwslc_tf.backend.beamforming import wpd
 from mwslc_tf.backend.beamforming.mvdr import mvdr
 from mwslc_tf.backend.beamforming.post_filter import post_filter
+from mwslc_tf.backend.beamforming.moving import block_directions, follow_speaker
+from mwslc_tf.core.steering import SEGMENT_FRAMES
+from mwslc_tf.core.stft import FREQUENCIES, HOP, frame_count
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.errors import check_choice
 from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
@@ -37,9 +40,19 @@ class Beamformer:
         azimuth_deg: np.ndarray,
         elevation_deg: np.ndarray,
     ) -> np.ndarray:
-        """(frames, bins, microphones) to (frames, bins, speakers)."""
-        towards = unit_vectors(azimuth_deg, elevation_deg)
+        """(frames, bins, microphones) to (frames, bins, speakers). The angles are as `Estimator.masks` takes them."""
+        towards = unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
+        moving = np.flatnonzero((towards != towards[0]).any(axis=(0, 2))).tolist()
+
+        def along_paths(hop: int, frequencies: np.ndarray) -> dict[int, np.ndarray]:
+            timing = (frame_count((len(spectrum) - 1) * HOP, hop), SEGMENT_FRAMES * HOP / hop)
+            return {i: array.steering_vectors(block_directions(towards[:, i], *timing), frequencies) for i in moving}
+
         if self.name == "mvdr":
-            return mvdr(spectrum, masks, array.steering_vectors(towards))
-        outputs = wpd.wpd(spectrum, masks, array.steering_vectors(towards, wpd.FREQUENCIES))
+            outputs = mvdr(spectrum, masks, array.steering_vectors(towards[0]))
+            for i, steering in along_paths(HOP, FREQUENCIES).items():
+                outputs[..., i] = follow_speaker(spectrum.transpose(1, 2, 0), 1 - masks.ratio[..., i].T, steering).T
+            return outputs
+        steering = array.steering_vectors(towards[0], wpd.FREQUENCIES)
+        outputs = wpd.wpd(spectrum, masks, steering, along_paths(wpd.HOP_SAMPLES, wpd.FREQUENCIES))
         return post_filter(spectrum, masks, outputs) if self.is_post_filtered else outputs

@@ -5,7 +5,11 @@ WPE followed by a distortionless beamformer, both with frames weighted by the in
 factored form is used here because the steering vector is best estimated between the two steps.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
+
+from mwslc_tf.backend.beamforming.moving import follow_speaker
 
 from mwslc_tf.backend.beamforming.dereverberation import dereverberate, prediction_taps
 from mwslc_tf.backend.beamforming.linear_algebra import (
@@ -20,8 +24,8 @@ from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.stft import HOP, SAMPLE_RATE
 from mwslc_tf.core.threads import map_in_threads
 
-_HOP = 384  # frames of 48 ms hold more of a room's response than the network's, and still leave early echoes to WPE
-FREQUENCIES = np.linspace(0, SAMPLE_RATE / 2, _HOP + 1)
+HOP_SAMPLES = 384  # frames of 48 ms hold more of a room's response than the network's, and still leave early echoes to WPE
+FREQUENCIES = np.linspace(0, SAMPLE_RATE / 2, HOP_SAMPLES + 1)
 _LOADING = 1e-6
 _MASK_OFFSET = 0.05
 _POWER_FLOOR = 0.03  # of a bin's mean power
@@ -29,15 +33,16 @@ _MASKED_POWER_SHARE = 0.3
 _BAND_BINS = 65
 
 
-def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray) -> np.ndarray:
+def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray, paths: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
     """Separate (frames, bins, microphones) into (frames, bins, speakers).
 
-    `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`.
+    `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`. `paths`
+    has them by speaker for those who move, as `moving.follow_speaker` takes them.
     """
     samples = (len(spectrum) - 1) * HOP
-    signals = np.ascontiguousarray(with_hop(spectrum, _HOP, samples).transpose(1, 2, 0))
-    ratio, direct = (mask_with_hop(mask, signals.shape[-1], _HOP) for mask in (masks.ratio, masks.direct))
-    outputs = _two_passes(signals, ratio, direct, steering.transpose(2, 0, 1).astype(np.complex128))
+    signals = np.ascontiguousarray(with_hop(spectrum, HOP_SAMPLES, samples).transpose(1, 2, 0))
+    ratio, direct = (mask_with_hop(mask, signals.shape[-1], HOP_SAMPLES) for mask in (masks.ratio, masks.direct))
+    outputs = _two_passes(signals, ratio, direct, steering.transpose(2, 0, 1).astype(np.complex128), paths or {})
     return with_hop(outputs.T, HOP, samples)
 
 
@@ -50,7 +55,7 @@ def on_own_bins(steering: np.ndarray) -> np.ndarray:
     return ((1 - share) * np.abs(below) + share * np.abs(above)) * np.exp(1j * phase)
 
 
-def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
+def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, paths: Mapping[int, np.ndarray]) -> np.ndarray:
     """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
 
     The first pass takes each speaker's power from the masks and shares one WPE filter. The second refines powers and
@@ -63,6 +68,8 @@ def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anec
     levelling = np.sqrt(_inverse(total_power))  # keeps a few loud frames from deciding the steering vector
 
     def beamform(dry: np.ndarray, speaker: int, weights: np.ndarray, own: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        if speaker in paths:
+            return follow_speaker(dry, weights, paths[speaker])
         speech, interference, minimised = _covariances(dry, [levelling * own**2, levelling * rest**2, weights])
         minimised = loaded(minimised, _LOADING)
         vector = estimate_steering(anechoic[speaker], speech, interference, minimised)

@@ -1,55 +1,82 @@
-"""One speaker's smoothed direction, and whether it drifts while they speak."""
+"""How people move, as the odds that two pieces of sound come from one person.
 
-from mwslc_tf.core.stft import FRAME_RATE
+A person keeps their seat, or goes on as they were moving, or turns up anywhere. Someone else is equally likely in
+every direction. The parameters were fitted on the validation scenes of tools/benchmark_people.py.
+"""
 
-_DIRECTION_MEMORY = 12.0  # in summed peak heights: about half a second of clear speech
-_ELEVATION_MEMORY = 60.0
-_PAUSE_S = 0.8  # a change of direction across a longer pause is a shift of seat, not a walk
-_STRETCH_S = 2.5
-_LEAST_SPREAD_S = 0.5
-_LEAST_SPEED_DEG_S = 1.2
-_SPEED_MEMORY = 4  # stretches
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 
-def turn(from_deg: float, to_deg: float) -> float:
-    """The shorter way between two azimuths, from -180 to 180 degrees."""
-    return (to_deg - from_deg + 180.0) % 360.0 - 180.0
+from mwslc_tf.core.sphere import Sphere
 
 
-class Motion:
-    """Fits a line to the azimuths of each stretch of speech. The slopes tell a walker from someone seated."""
+@dataclass(frozen=True)
+class MotionModel:
+    """Angles are in degrees, as `Sphere.gap_deg` measures them."""
 
-    def __init__(self, azimuth_deg: float, elevation_deg: float) -> None:
-        self.azimuth_deg, self.elevation_deg = azimuth_deg, elevation_deg  # the azimuth is not wrapped
-        self._mass = 0.0
-        self._stretch: list[tuple[float, float, float]] = []  # time, azimuth, weight
-        self._speeds: list[float] = []
+    seat_deg: float = 4.0  # the deviation between two visits of one seat
+    range_deg: float = 150.0  # in which other people are, as the deviation of a Gaussian that is as flat
+    momentum_s: float = 1.5  # for how long a velocity holds
+    pace_deg_s: float = 8.0  # of someone who starts to move unseen
+    restless_share: float = 0.1  # of those who seem to sit, and move on
+    jump_share: float = 0.05  # of pauses, after which someone is anywhere
+    turn_s: float = 0.4  # after a shorter pause, sound from one place is seldom someone else's
+    turn_odds: float = 10.0
 
-    @property
-    def speed_deg_s(self) -> float:
-        """The lower median of the latest stretches' speeds; 0 for someone who seems to sit."""
-        speed = sorted(self._speeds)[(len(self._speeds) - 1) // 2] if self._speeds else 0.0
-        return speed if speed >= _LEAST_SPEED_DEG_S else 0.0
 
-    def add(self, frame: int, height: float, azimuth_deg: float, elevation_deg: float) -> None:
-        """Take a peak."""
-        time_s, step_deg = frame / FRAME_RATE, turn(self.azimuth_deg, azimuth_deg)
-        if self._stretch and (time_s - self._stretch[-1][0] > _PAUSE_S or time_s - self._stretch[0][0] > _STRETCH_S):
-            self._end_stretch()
-        self._stretch.append((time_s, self.azimuth_deg + step_deg, height))
-        self._mass += height
-        self.azimuth_deg += step_deg * height / min(self._mass, _DIRECTION_MEMORY)
-        self.elevation_deg += (elevation_deg - self.elevation_deg) * height / min(self._mass, _ELEVATION_MEMORY)
+MOTION = MotionModel()
 
-    def jump_to(self, other: "Motion") -> None:
-        """Go on from where `other` is, and keep what is known of the speed."""
-        self.azimuth_deg, self.elevation_deg, self._stretch = other.azimuth_deg, other.elevation_deg, other._stretch
 
-    def _end_stretch(self) -> None:
-        stretch, self._stretch = self._stretch, []
-        total = sum(weight for _, _, weight in stretch)
-        middle_s = sum(time_s * weight for time_s, _, weight in stretch) / total
-        spread = sum((time_s - middle_s) ** 2 * weight for time_s, _, weight in stretch)
-        if spread >= _LEAST_SPREAD_S**2 * total and total >= _DIRECTION_MEMORY:
-            slope = sum((time_s - middle_s) * azimuth * weight for time_s, azimuth, weight in stretch) / spread
-            self._speeds = [*self._speeds, abs(slope)][-_SPEED_MEMORY:]
+class Lines(NamedTuple):
+    """Straight pieces of paths. The fields share their leading axes."""
+
+    start_s: np.ndarray
+    end_s: np.ndarray
+    point: np.ndarray  # (..., 3), halfway, as from `Sphere.points`
+    velocity: np.ndarray  # (..., 3), per second
+
+    def at(self, time_s: np.ndarray, momentum_s: float = 0.0) -> np.ndarray:
+        """The points at these times. Beyond a line's ends, its velocity fades within `momentum_s`."""
+        within_s = np.clip(time_s, self.start_s, self.end_s)
+        beyond_s = momentum_s * np.tanh((time_s - within_s) / max(momentum_s, 1e-9))
+        return self.point + self.velocity * (within_s + beyond_s - (self.start_s + self.end_s) / 2)[..., None]
+
+    def take(self, indices: np.ndarray | int) -> "Lines":
+        """Those at the indices."""
+        return Lines(*(values[indices] for values in self))
+
+
+def speed_deg_s(sphere: Sphere, lines: Lines) -> np.ndarray:
+    """How fast the lines move."""
+    return sphere.gap_deg(lines.point - lines.velocity / 2, lines.point + lines.velocity / 2)
+
+
+def pause_s(first: Lines, second: Lines) -> np.ndarray:
+    """The time between lines, which is negative where they overlap."""
+    return np.maximum(first.start_s, second.start_s) - np.minimum(first.end_s, second.end_s)
+
+
+def nearest_gap_deg(sphere: Sphere, first: Lines, second: Lines, momentum_s: float = 0.0) -> np.ndarray:
+    """The distance between lines in the middle of their pause, or of their overlap."""
+    time_s = np.minimum(first.end_s, second.end_s) + pause_s(first, second) / 2
+    return sphere.gap_deg(first.at(time_s, momentum_s), second.at(time_s, momentum_s))
+
+
+def link_log_odds(
+    sphere: Sphere, first: Lines, second: Lines, usual_deg_s: np.ndarray, model: MotionModel = MOTION
+) -> np.ndarray:
+    """The log odds of one person against two, for lines of people who have been seen to move at that speed."""
+    pause = np.maximum(pause_s(first, second), 0)
+    moving_share = model.restless_share + (0.9 - model.restless_share) * usual_deg_s / (usual_deg_s + model.pace_deg_s)
+    reach_deg = np.minimum(np.hypot(model.seat_deg, (model.pace_deg_s + usual_deg_s / 2) * pause), model.range_deg)
+    seated = _gaussian(nearest_gap_deg(sphere, first, second), model.seat_deg)
+    moving = _gaussian(nearest_gap_deg(sphere, first, second, model.momentum_s), reach_deg + usual_deg_s / 8)
+    continuity = 1 + model.turn_odds * np.exp(-pause / model.turn_s)
+    near = model.range_deg * continuity * ((1 - moving_share) * seated + moving_share * moving)
+    return np.log(near + model.jump_share * (1 - np.exp(-pause / model.momentum_s)) + 1e-3)
+
+
+def _gaussian(gap_deg: np.ndarray, deviation_deg: np.ndarray | float) -> np.ndarray:
+    return np.exp(-0.5 * (gap_deg / deviation_deg) ** 2) / deviation_deg

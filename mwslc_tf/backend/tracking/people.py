@@ -1,0 +1,132 @@
+"""Join pieces into people, the likeliest pair first, by where they are and how they sound."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mwslc_tf.backend.locating.step_peaks import STEP_S
+from mwslc_tf.backend.tracking.motion import MOTION, MotionModel, link_log_odds, nearest_gap_deg, pause_s, speed_deg_s
+from mwslc_tf.backend.tracking.paths import SAME_PLACE_DEG
+from mwslc_tf.backend.tracking.pieces import Piece, lines_of
+from mwslc_tf.core.geometry import normalised
+from mwslc_tf.core.sphere import Sphere
+
+_SLIP_S, _SLIP_SHARE = 0.2, 0.05  # for this long, one person can seem to be in two places
+_MOST_GROUPS = 200  # that are compared at once
+
+
+@dataclass(frozen=True)
+class VoiceModel:
+    """How the cosine of two voice embeddings depends on whose they are. Fitted as `MotionModel` is."""
+
+    same: float = 0.85  # the mean for one person, with endless speech
+    other: float = 0.2
+    deviation: float = 0.17
+    settling_s: float = 1.0  # an embedding of this much speech is half noise
+    odds_per_s: float = 2.0  # the most that a second of speech can tell, as log odds
+    most_odds: float = 8.0
+
+    def log_odds(self, cosine: np.ndarray, first_s: np.ndarray, second_s: np.ndarray) -> np.ndarray:
+        """Of one person against two, for embeddings of that much speech."""
+        reliability = np.sqrt(first_s / (first_s + self.settling_s) * second_s / (second_s + self.settling_s))
+        odds = reliability * (self.same - self.other) * (cosine - reliability * (self.same + self.other) / 2)
+        limit = np.minimum(self.odds_per_s * np.minimum(first_s, second_s), self.most_odds)
+        return np.clip(odds / self.deviation**2, -limit, limit)
+
+
+VOICE = VoiceModel()
+
+
+def join_people(
+    sphere: Sphere,
+    groups: Sequence[Sequence[Piece]],
+    activity: float,
+    least_odds: float,
+    motion: MotionModel = MOTION,
+    voice: VoiceModel = VOICE,
+) -> list[list[Piece]]:
+    """Merge groups while the log odds of one person reach `least_odds`. Two who speak at once are never merged.
+
+    A piece sounds where its heights are above `activity`. Many groups are taken in their order, some at a time.
+    """
+    people: list[list[Piece]] = []
+    for start in range(0, len(groups), _MOST_GROUPS):
+        people = _Merger(sphere, [*people, *groups[start : start + _MOST_GROUPS]], activity, motion, voice).run(least_odds)
+    return people
+
+
+class _Merger:
+    """Agglomerative clustering. Each piece carries the label of its group."""
+
+    def __init__(
+        self, sphere: Sphere, groups: Sequence[Sequence[Piece]], activity: float, motion: MotionModel, voice: VoiceModel
+    ) -> None:
+        self._sphere, self._motion, self._voice, self._count = sphere, motion, voice, len(groups)
+        labelled = sorted(((piece, label) for label, group in enumerate(groups) for piece in group), key=_start)
+        self._pieces = [piece for piece, _ in labelled]
+        self._labels, self._lines = np.array([label for _, label in labelled]), lines_of(self._pieces)
+        self._supports_s = np.array([piece.support_s for piece in self._pieces])
+        self._speeds_deg_s = speed_deg_s(sphere, self._lines)
+        clear = [piece.clear_steps(activity) for piece in self._pieces]
+        self._clear_steps = np.concatenate(clear)
+        self._clear_pieces = np.repeat(np.arange(len(clear)), [len(steps) for steps in clear])
+        size = max((len(piece.voice) for piece in self._pieces if piece.voice is not None), default=1)
+        self._voices, self._voices_s = np.zeros((len(groups), size)), np.zeros(len(groups))
+        for piece, label in labelled:
+            if piece.voice is not None:
+                self._voices[label] += piece.voice
+                self._voices_s[label] += piece.voice_s
+
+    def run(self, least_odds: float) -> list[list[Piece]]:
+        odds = np.array([self._odds_with(label) for label in range(self._count)])
+        odds = (odds + odds.T) / 2
+        while odds.max() >= least_odds:
+            kept, merged = np.unravel_index(odds.argmax(), odds.shape)
+            self._labels[self._labels == merged] = kept
+            self._voices[kept] += self._voices[merged]
+            self._voices_s[kept] += self._voices_s[merged]
+            odds[kept] = odds[:, kept] = self._odds_with(int(kept))
+            odds[merged] = odds[:, merged] = -np.inf
+        members = (np.flatnonzero(self._labels == label) for label in np.unique(self._labels))
+        return [[self._pieces[index] for index in indices] for indices in members]
+
+    def _odds_with(self, label: int) -> np.ndarray:
+        """The log odds that each group is the same person as this one."""
+        voices = normalised(self._voices)
+        odds = self._voice.log_odds(voices @ voices[label], self._voices_s, self._voices_s[label])
+        odds += self._motion_odds(label)
+        odds[self._speak_at_once(label) | (self._by_group(self._supports_s) == 0)] = odds[label] = -np.inf
+        return odds
+
+    def _motion_odds(self, label: int) -> np.ndarray:
+        """A mean over each piece's links to this group's pieces before and after it, the nearest in time above all."""
+        own = np.flatnonzero(self._labels == label)
+        following = np.searchsorted(own, np.arange(len(self._labels)))
+        neighbours = own[np.clip(following + np.array([[-2], [-1], [0], [1]]), 0, len(own) - 1)]
+        lines = self._lines.take(neighbours)
+        usual_deg_s = self._by_group(self._supports_s * self._speeds_deg_s) / (self._by_group(self._supports_s) + 1e-9)
+        speeds_deg_s = np.maximum(self._speeds_deg_s, usual_deg_s[self._labels])
+        speeds_deg_s = (speeds_deg_s + speeds_deg_s[neighbours]) / 2
+        odds = link_log_odds(self._sphere, self._lines, lines, speeds_deg_s, self._motion)
+        weights = self._supports_s * self._supports_s[neighbours] / (0.3 + np.maximum(pause_s(self._lines, lines), 0)) ** 2
+        return self._by_group((weights * odds).sum(axis=0)) / (self._by_group(weights.sum(axis=0)) + 1e-300)
+
+    def _speak_at_once(self, label: int) -> np.ndarray:
+        """Which groups are clearly heard together with this one, from another place."""
+        is_own = self._labels[self._clear_pieces] == label
+        own_at = np.full(self._clear_steps.max(initial=0) + 1, -1)
+        own_at[self._clear_steps[is_own]] = self._clear_pieces[is_own]
+        shared = np.flatnonzero((own_at[self._clear_steps] >= 0) & ~is_own)
+        theirs, ours = self._clear_pieces[shared], own_at[self._clear_steps[shared]]
+        is_apart = nearest_gap_deg(self._sphere, self._lines.take(theirs), self._lines.take(ours)) > SAME_PLACE_DEG
+        together_s = STEP_S * np.bincount(self._labels[theirs[is_apart]], minlength=self._count)
+        clear_s = STEP_S * np.bincount(self._labels[self._clear_pieces], minlength=self._count)
+        return together_s > _SLIP_S + _SLIP_SHARE * np.minimum(clear_s, clear_s[label])
+
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._labels, values, self._count)
+
+
+def _start(labelled: tuple[Piece, int]) -> int:
+    return labelled[0].first_step

@@ -1,0 +1,126 @@
+"""Which groups of pieces are speakers, and why the others are not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mwslc_tf.backend.locating.detection import SUPPORT_WINDOW_S
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.backend.tracking.people import join_people
+from mwslc_tf.backend.tracking.pieces import Piece, lines_of
+from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
+
+NOT_SPEECH, TOO_FAINT, BEYOND_COUNT = "not speech", "too faint", "beyond the given count"
+_SPEAKER, _REFLECTION, _STRAY = "speaker", "reflection", "stray"
+_LEAST_ECHO = 0.06
+_AUDIBLE_SHARE = 0.5  # of a speaker's support; weaker sound is not worth a mention
+_SURE_ODDS, _EVEN_ODDS = 4.0, 0.0
+_LOWER_ODDS, _HIGHER_ODDS = (-2.0, -4.0, -7.0), (1.5, 3.0)  # tried in turn, to reach a given count
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A group of pieces, and what it is."""
+
+    pieces: list[Piece]
+    verdict: str
+    support_s: float  # in its best four seconds
+
+
+def choose_speakers(
+    sphere: Sphere, pieces: Sequence[Piece], thresholds: Thresholds, count: int | None
+) -> tuple[list[list[Piece]], list[Source]]:
+    """The speakers' pieces, or exactly the `count` best, and the audible sources that are left out."""
+    sure = join_people(sphere, [[piece] for piece in pieces], thresholds.activity, _SURE_ODDS)
+
+    def sources_at(least_odds: float) -> list[Source]:
+        return judged(join_people(sphere, sure, thresholds.activity, least_odds), thresholds)
+
+    sources = sources_at(_EVEN_ODDS)
+    if count is None:
+        return _with(sources, _SPEAKER), [one for one in sources if one.verdict in (NOT_SPEECH, TOO_FAINT)]
+    for least_odds in _LOWER_ODDS:
+        if len(_with(sources, _SPEAKER)) > count:
+            sources = sources_at(least_odds)
+    for least_odds in _HIGHER_ODDS:
+        if len(_with(sources, _SPEAKER, NOT_SPEECH, TOO_FAINT)) < count:
+            sources = sources_at(least_odds)
+    ranks = (_SPEAKER, NOT_SPEECH, TOO_FAINT, _REFLECTION, _STRAY)
+    sources.sort(key=lambda source: ranks.index(source.verdict))
+    people = [source.pieces for source in sources[:count]]
+    while len(people) < count:
+        people.append([_empty_place(sphere, [piece for person in people for piece in person])])
+    surplus = [Source(one.pieces, BEYOND_COUNT, one.support_s) for one in sources[count:] if one.verdict == _SPEAKER]
+    return people, surplus + [one for one in sources[count:] if one.verdict in (NOT_SPEECH, TOO_FAINT)]
+
+
+def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source]:
+    """The groups with their verdicts, by falling support."""
+    supports = [_Support(group) for group in groups]
+    best = [support.best() for support in supports]
+    sources: list[Source] = []
+    rivals: list[_Support] = []
+    stronger: set[Piece] = set()
+    for index in sorted(range(len(groups)), key=lambda index: -best[index][0]):
+        group, (support_s, start_s) = groups[index], best[index]
+        loudest_s = max((float(rival.within(start_s)) for rival in rivals), default=0.0)
+        needed_s = max(thresholds.support_s, thresholds.share * loudest_s)
+        if support_s < _AUDIBLE_SHARE * needed_s:
+            verdict = _STRAY
+        elif _echo_strength(group, stronger) >= _LEAST_ECHO:
+            verdict = _REFLECTION
+        elif _speech(group) < thresholds.speech:
+            verdict = NOT_SPEECH if support_s >= needed_s else _STRAY
+        elif support_s < needed_s or sum(len(piece.clear_steps(thresholds.activity)) for piece in group) < 2:
+            verdict = TOO_FAINT
+        else:
+            verdict = _SPEAKER
+            rivals.append(supports[index])
+            stronger.update(group)
+        sources.append(Source(group, verdict, support_s))
+    return sources
+
+
+class _Support:
+    """A group's summed heights in windows of `SUPPORT_WINDOW_S`, so that rare stray peaks never add up."""
+
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        lines, supports_s = lines_of(pieces), np.array([piece.support_s for piece in pieces])
+        self._starts_s = lines.start_s
+        edges_s, rates = np.append(lines.start_s, lines.end_s), supports_s / (lines.end_s - lines.start_s)
+        order = np.argsort(edges_s)
+        self._edges_s = edges_s[order]
+        self._totals_s = np.append(0, np.cumsum(np.cumsum(np.append(rates, -rates)[order])[:-1] * np.diff(self._edges_s)))
+
+    def within(self, start_s: np.ndarray | float) -> np.ndarray:
+        before, after = (np.interp(start_s + late_s, self._edges_s, self._totals_s) for late_s in (0, SUPPORT_WINDOW_S))
+        return after - before
+
+    def best(self) -> tuple[float, float]:
+        """The highest support, and when its window starts."""
+        supports_s = self.within(self._starts_s)
+        return float(supports_s.max()), float(self._starts_s[supports_s.argmax()])
+
+
+def _with(sources: list[Source], *verdicts: str) -> list[list[Piece]]:
+    return [source.pieces for source in sources if source.verdict in verdicts]
+
+
+def _speech(group: list[Piece]) -> float:
+    """The probability of speech. When in doubt, keep a talker: what was not checked passes."""
+    checked = [(piece.speech, piece.support_s) for piece in group if piece.speech is not None]
+    return float(np.average([speech for speech, _ in checked], weights=[s for _, s in checked])) if checked else 1.0
+
+
+def _echo_strength(group: list[Piece], speakers: set[Piece]) -> float:
+    """How far the group repeats the waveforms of these pieces."""
+    strengths = [max((value for other, value in one.echoes.items() if other in speakers), default=0) for one in group]
+    return float(np.average(strengths, weights=[piece.support_s for piece in group]))
+
+
+def _empty_place(sphere: Sphere, taken: list[Piece]) -> Piece:
+    """A silent piece, as far from the others as can be."""
+    points = sphere.points(sphere.towards(np.arange(0.0, 360, AZIMUTH_STEP_DEG)))
+    point = points[sphere.gap_deg(points[:, None], lines_of(taken).point).min(axis=1, initial=180).argmax()]
+    return Piece(0, np.full(1, 1e-6, np.float32), point, np.zeros(3), point)

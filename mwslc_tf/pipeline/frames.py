@@ -1,0 +1,33 @@
+"""A recording's frames in overlapping blocks, without holding all of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from tqdm import tqdm
+
+
+class FrameReader:
+    """Ranges of frames whose starts never fall, from consecutive blocks."""
+
+    def __init__(self, blocks: Iterator[np.ndarray]) -> None:
+        self._blocks, self._held, self._first = blocks, next(blocks), 0
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """These frames, or fewer at the recording's end."""
+        parts = [self._held[start - self._first :]]
+        while start + sum(map(len, parts)) < stop and (block := next(self._blocks, None)) is not None:
+            parts.append(block)
+        self._held, self._first = np.concatenate(parts), start
+        return self._held[: stop - start]
+
+
+def spans(frames: int, length: int, shortest: int) -> list[tuple[int, int]]:
+    """Consecutive (start, stop) of that length. The last takes in a remainder of fewer than `shortest` frames."""
+    starts = list(range(0, max(frames - shortest, 0) + 1, length))
+    return list(zip(starts, [*starts[1:], frames], strict=True))
+
+
+def progress_bar(title: str, frames: int, is_wanted: bool) -> tqdm:
+    """Shown on a terminal, once the work has taken two seconds."""
+    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+    return tqdm(desc=title, total=frames, bar_format=style, leave=False, delay=2, disable=None if is_wanted else True)

@@ -1,0 +1,176 @@
+"""A recording of any length in two passes of constant memory: first who speaks where and when, then the tracks."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mwslc_tf.backend.beamforming.beamformer import Beamformer
+from mwslc_tf.backend.estimator import Estimator, Features, LikelihoodMap, Masks
+from mwslc_tf.backend.locating.cuts import without_cuts
+from mwslc_tf.backend.locating.steadiness import is_steady
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.backend.tracking.pieces import Piece
+from mwslc_tf.backend.tracking.selection import choose_speakers
+from mwslc_tf.core.geometry import wrapped
+from mwslc_tf.core.results import LeftOut, Location
+from mwslc_tf.core.sphere import Sphere
+from mwslc_tf.core.stft import BINS, SAMPLE_RATE, frame_count
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.pipeline.describing import location_of
+from mwslc_tf.pipeline.frames import FrameReader, progress_bar, spans
+from mwslc_tf.pipeline.listening import FixedListener, Listener
+from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.request import Request
+from mwslc_tf.pipeline.window import Talker, Window
+
+_BLOCK_FRAMES = 2048  # that the network takes at once
+_WARM_UP_FRAMES = 128  # longer than the networks' memory, so that each block can start from no state
+_STRETCH_FRAMES = 256  # in which sources are listened to
+_WINDOW_FRAMES = 512  # whose statistics make one set of beamformers
+_CONTEXT_FRAMES = 64  # on each side of a window
+_FADE_FRAMES = 32
+_MOST_NAMED = 3  # directions in a warning
+_logger = logging.getLogger(__name__)
+
+
+class LocatedRecording:
+    """Finds the speakers when it is made. `tracks` and `masks` then read the recording again."""
+
+    def __init__(
+        self, signals: Signals, estimator: Estimator, thresholds: Thresholds, request: Request, progress: bool = False
+    ) -> None:
+        self.signals, self.estimator, self._thresholds, self._progress = signals, estimator, thresholds, progress
+        self.overview, self._sphere = Overview(signals.seconds), Sphere(signals.array)
+        self._frames = frame_count(-(-signals.samples * SAMPLE_RATE // signals.source.sample_rate))
+        self._windows = spans(self._frames, _WINDOW_FRAMES, _WINDOW_FRAMES)
+        self._features: Features = ()
+        self._is_steady = True
+        self.locations: list[Location] = []
+        self.left_out: list[LeftOut] = []
+        self._talkers: list[Talker] = []
+        if request.azimuths_deg is None:
+            self._find_people(request.count)
+        else:
+            self._listen_at(request.azimuths_deg)
+
+    @property
+    def why_nobody(self) -> str | None:
+        """Why there is no speaker, unless there is one or the recording is silent."""
+        if self.locations or not self.signals.scale:
+            return None
+        if self._is_steady:
+            return "the sound is steady, like a hum or a fan"
+        if self.left_out:
+            return "all the sound from a direction was left out"
+        return "no speech comes from a clear direction; it may be too short or distant, or not fit the array"
+
+    def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
+        """Consecutive float32 blocks (samples, speakers). There must be a speaker."""
+        return self.signals.tracks(self._separated(beamformer), len(self._talkers))
+
+    def masks(self) -> Masks:
+        """The speakers' masks over the whole recording, as their beamformers get them."""
+        both = np.zeros((2, self._frames, BINS, len(self._talkers)), np.float32)
+        if self._talkers:
+            for start, stop, first, spectrum, window in self._read_windows():
+                if window.paths:
+                    masks = self.estimator.masks(without_cuts(spectrum), *window.angles_deg, self._features)
+                    gated = np.stack([masks.ratio, masks.direct]) @ window.gains(spectrum, masks)
+                    both[:, start:stop] = np.minimum(gated[:, start - first : stop - first], 1)
+        return Masks(*both)
+
+    def likelihoods(self) -> Iterator[tuple[int, np.ndarray, LikelihoodMap]]:
+        """Consecutive blocks: the first frame, the spectrum that the network heard, and its likelihoods."""
+        reader = FrameReader(self.signals.spectra())
+        for start, stop in spans(self._frames, _BLOCK_FRAMES, _STRETCH_FRAMES):
+            warm_up = min(start, _WARM_UP_FRAMES)
+            spectrum = without_cuts(reader.read(start - warm_up, stop))
+            likelihoods = self.estimator.likelihoods(spectrum)
+            if len(self._windows) == 1:
+                self._features = likelihoods.features
+            likelihoods = likelihoods.part(slice(warm_up, None))
+            yield start, spectrum[warm_up:], likelihoods
+
+    def _listen(self, listener: Listener | FixedListener, skips_steady: bool) -> None:
+        with progress_bar("locating", self._frames, self._progress) as bar:
+            for first, spectrum, likelihoods in self.likelihoods():
+                self.overview.add_likelihood(first, likelihoods.likelihood)
+                if skips_steady and is_steady(spectrum):
+                    likelihoods = LikelihoodMap(0 * likelihoods.likelihood, likelihoods.elevation_deg)
+                else:
+                    self._is_steady = False
+                for start, stop in spans(len(spectrum), _STRETCH_FRAMES, _STRETCH_FRAMES // 2):
+                    listener.add(spectrum[start:stop], likelihoods.part(slice(start, stop)))
+                bar.update(len(spectrum))
+
+    def _find_people(self, count: int | None) -> None:
+        listener = Listener(self._sphere, self._thresholds)
+        self._listen(listener, skips_steady=count is None)
+        if not self.signals.scale:
+            return
+        people, others = choose_speakers(self._sphere, listener.pieces, self._thresholds, count)
+        located = [(self._location(pieces, self._thresholds.activity), pieces) for pieces in people]
+        for location, pieces in sorted(located, key=lambda pair: pair[0].azimuth_deg):
+            clear = [piece for piece in pieces if len(piece.clear_steps(self._thresholds.activity))]
+            segments = location.segments or [(piece.start_s, piece.end_s) for piece in pieces]
+            self.locations.append(location)
+            self._talkers.append(Talker(clear or pieces, np.array(segments)))
+        self.left_out = [LeftOut(**vars(self._location(one.pieces, 0.0)), reason=one.verdict) for one in others]
+
+    def _listen_at(self, azimuths_deg: np.ndarray) -> None:
+        listener = FixedListener(self._sphere, azimuths_deg)
+        self._listen(listener, skips_steady=False)
+        for pieces, azimuth_deg in zip(listener.people, map(wrapped, azimuths_deg.tolist()), strict=True):
+            location = self._location(pieces, self._thresholds.activity)
+            location.path[:, 1] = azimuth_deg
+            by_segment = [azimuth_deg] * len(location.segments)
+            self.locations.append(replace(location, azimuth_deg=azimuth_deg, segment_azimuths_deg=by_segment))
+            self._talkers.append(Talker(pieces, np.array([[0, np.inf]])))
+
+    def _location(self, pieces: list[Piece], threshold: float) -> Location:
+        return location_of(self._sphere, pieces, threshold, self.signals.seconds)
+
+    def _read_windows(self) -> Iterator[tuple[int, int, int, np.ndarray, Window]]:
+        """Each window's own frames from and to, its first frame with the context, its spectrum and its paths."""
+        reader = FrameReader(self.signals.spectra())
+        for start, stop in self._windows:
+            first = max(0, start - _CONTEXT_FRAMES)
+            spectrum = reader.read(first, stop + _CONTEXT_FRAMES)
+            yield start, stop, first, spectrum, Window(self._sphere, self._talkers, first, len(spectrum))
+
+    def _separated(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
+        """Consecutive blocks (frames, bins, speakers). Each window fades in over the end of the one before."""
+        fade = np.sin(np.pi / 2 * (np.arange(_FADE_FRAMES, dtype=np.float32) + 0.5) / _FADE_FRAMES)[:, None, None] ** 2
+        tail = None
+        with progress_bar("separating", self._frames, self._progress) as bar:
+            for start, stop, first, spectrum, window in self._read_windows():
+                output = np.zeros((len(spectrum), BINS, len(self._talkers)), np.complex64)
+                if window.paths:
+                    masks = self.estimator.masks(without_cuts(spectrum), *window.angles_deg, self._features)
+                    gains = window.gains(spectrum, masks)
+                    output[:] = beamformer(self.signals.array, spectrum, masks, *window.angles_deg) @ gains
+                    self.overview.add_masks(first, masks.ratio @ gains)
+                output = output[start - first :]
+                if tail is not None:
+                    output[:_FADE_FRAMES] = fade * output[:_FADE_FRAMES] + (1 - fade) * tail
+                tail = output[stop - start :][:_FADE_FRAMES].copy()
+                yield output[: stop - start]
+                bar.update(stop - start)
+
+
+def warn_of_missing_sound(recording: LocatedRecording) -> None:
+    """One line for each reason for which sound is in no track, and one if there is no speaker."""
+    for reason in dict.fromkeys(one.reason for one in recording.left_out):
+        sounds = [one for one in recording.left_out if one.reason == reason]
+        places = [f"{one.azimuth_deg:.0f} degrees at {one.path[0, 0]:.1f} s" for one in sounds[:_MOST_NAMED]]
+        if len(sounds) > _MOST_NAMED:
+            places.append(f"{len(sounds) - _MOST_NAMED} more")
+        _logger.warning(
+            "the sound from %s is left out, as it %s; give the speaker count or directions to keep it",
+            ", ".join(places),
+            {"not speech": "does not seem to be speech"}.get(reason, f"is {reason}"),
+        )
+    if recording.why_nobody is not None:
+        _logger.warning("found no speaker: %s", recording.why_nobody)
