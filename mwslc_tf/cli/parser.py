@@ -127,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", type=Path, metavar="FILE", help="also write every score to this file")
 
     export = command("export", "convert a model for a device, and check the result against Keras")
-    export.add_argument("model", metavar="MODEL", help="steered, mc-cruse or a training run")
+    export.add_argument("model", metavar="MODEL", help="steered, mc-cruse, a training run or a .keras file")
     export.add_argument("--array", required=True, help=_ARRAY_HELP)
     export.add_argument("--format", required=True, choices=("savedmodel", "tflite", "onnx", "numpy"))
     _add_output(export, "the bundle's folder")
@@ -160,7 +160,10 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", default="steered", metavar="NAME_OR_PATH", help="steered (default), mc-cruse, a run or a bundle"
+        "--model",
+        default="steered",
+        metavar="NAME_OR_PATH",
+        help="steered (default), mc-cruse, a run, a bundle or a .keras file",
     )
 
 

@@ -5,16 +5,14 @@ from collections.abc import Mapping
 import scipy.fft
 import tensorflow as tf
 
-from mwslc_tf.core.stft import FRAME_LENGTH, HOP, WINDOW, frame_count
+from mwslc_tf.core.stft import HOP, frame_count
 from mwslc_tf.data.simulation.bank import RESPONSE_TAPS
+from mwslc_tf.networks.input_layers import transform
 
 
 def stft(audio: tf.Tensor, samples: int) -> tf.Tensor:
     """`mwslc_tf.core.stft.stft` for (signals, samples), giving (frames, bins, signals)."""
-    frames = frame_count(samples)
-    hops = tf.reshape(tf.pad(audio, [[0, 0], [HOP, frames * HOP - samples]]), [-1, frames + 1, HOP])
-    windows = tf.concat([hops[:, :-1], hops[:, 1:]], axis=-1) * WINDOW
-    return tf.transpose(tf.signal.rfft(windows, [FRAME_LENGTH]), [1, 2, 0])
+    return tf.transpose(transform(audio, samples), [1, 2, 0])
 
 
 def mix(ingredients: Mapping[str, tf.Tensor], samples: int) -> dict[str, tf.Tensor]:

@@ -10,11 +10,12 @@ import tensorflow as tf
 from mwslc_tf.core import steering
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.stft import BINS, FREQUENCIES
-from mwslc_tf.exporting.keras_graph import KerasGraph
 from mwslc_tf.exporting.lowering import LOWERED, by_microphone, reshape
-from mwslc_tf.networks.temporal_layers import StatefulLayer
+from mwslc_tf.networks.graph import StreamingGraph
+from mwslc_tf.networks.streaming import is_ours
 from mwslc_tf.runtime import coding, steered
 from mwslc_tf.runtime.bundles.manifest import Shapes
+from mwslc_tf.runtime.bundles.sessions import Session
 from mwslc_tf.runtime.model import TrainedModel
 
 Tensors = dict[str, tf.Tensor]
@@ -25,16 +26,17 @@ _RADIANS_PER_M = (2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).astype(np.float3
 class BlockGraph(tf.Module):
     """`step` takes the tensors of `specs` by keyword, and returns a dictionary."""
 
-    def __init__(self, model: TrainedModel, graph: KerasGraph, array: MicrophoneArray, frames: int, slots: int) -> None:
+    def __init__(
+        self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, frames: int, slots: int
+    ) -> None:
         super().__init__()
         shapes: Shapes = {"spectrum": (frames, BINS, len(array), 2)}
         if model.has_masks:
             shapes["directions"] = (slots, 3)
         if model.network == "steered":
             shapes["grid_steering"] = steering.array_inputs(array)["grid_steering"].shape
-        for number, name in enumerate(graph.stateful_layers):
-            layer = graph.layers[name]
-            *leading, channels = layer.state_shape(layer.input.shape)[1:]
+        for number, memory in enumerate(graph.memories.values()):
+            *leading, channels = memory.shape
             # The open sizes are the number of speakers, and that of microphone pairs in the channels.
             shapes[f"state_{number}"] = (*(size or slots for size in leading), channels or len(array) ** 2)
         self.specs = [tf.TensorSpec(shape, name=name) for name, shape in shapes.items()]
@@ -43,12 +45,25 @@ class BlockGraph(tf.Module):
             input_signature=self.specs,
             autograph=False,
         )
+        self.read_variables = list(self.step.get_concrete_function().variables)  # a SavedModel needs them as attributes
+        self._array = array
+
+    def session(self) -> tuple[Shapes, Session]:
+        """The shapes of the inputs that change, and a session in which TensorFlow runs the graph as it is."""
+        shapes = {spec.name: tuple(spec.shape) for spec in self.specs}
+        constants = {name: tf.constant(x) for name, x in steering.array_inputs(self._array).items() if name in shapes}
+
+        def run(inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            tensors = {**inputs, **constants}
+            return {name: x.numpy() for name, x in self.step(*(tensors[name] for name in shapes)).items()}
+
+        return {name: shape for name, shape in shapes.items() if name not in constants}, run
 
 
 class _Block:
     """One trace through the layers."""
 
-    def __init__(self, model: TrainedModel, graph: KerasGraph, array: MicrophoneArray, inputs: Tensors) -> None:
+    def __init__(self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, inputs: Tensors) -> None:
         self._model, self._graph, self._array, self._inputs = model, graph, array, inputs
         self._next_states: Tensors = {}
         if model.has_masks:
@@ -86,7 +101,7 @@ class _Block:
             if "speaker_steering:0" in node["inputs"]:
                 outer_product = nodes[node["inputs"][0].removesuffix(":0")]
                 results = self._match_slots(tensors[outer_product["inputs"][0]])
-            elif isinstance(layer, StatefulLayer):
+            elif name in self._graph.memories:
                 results = self._step(self._function_of(node), layer, arguments[0])
             else:
                 results = self._function_of(node)(layer, *arguments)
@@ -96,11 +111,11 @@ class _Block:
             for name, source in self._graph.description["outputs"].items()
         }
 
-    def _step(self, function: Callable[..., Any], layer: StatefulLayer, x: tf.Tensor) -> tf.Tensor:
+    def _step(self, function: Callable[..., Any], layer: keras.layers.Layer, x: tf.Tensor) -> list[tf.Tensor]:
         name = f"state_{len(self._next_states)}"
         shape = self._inputs[name].shape
-        y, state = function(layer, x, reshape(self._inputs[name], [1, *shape]))
-        state, is_per_slot = reshape(state, shape), len(shape) == 4
+        *y, state = function(layer, x, reshape(self._inputs[name], [1, *shape]))
+        state, is_per_slot = reshape(state, shape), len(shape) == 4 and self._model.network == "steered"
         self._next_states[f"next_{name}"] = state * self._used if is_per_slot else state  # a free slot forgets
         return y
 
@@ -109,8 +124,10 @@ class _Block:
             return self._match_grid
         if node["type"] == "SpeakerFeatures":
             return lambda layer, *inputs: layer.call(list(inputs), used=tf.squeeze(self._used, 1))
-        if node["type"] == "MeanOver" and node["config"]["axis"] == 1:
+        if node["type"] == "MeanOver" and node["config"]["axis"] == 1 and self._model.network == "steered":
             return self._mean_over_used_slots
+        if not is_ours(self._graph.layers[node["name"]]):
+            return lambda _, *inputs: self._graph.calls[node["name"]].run(*inputs)
         return LOWERED.get(node["type"], lambda layer, *inputs: layer.call(list(inputs) if inputs[1:] else inputs[0]))
 
     def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:

@@ -1,25 +1,29 @@
 """Fill a folder with a checked bundle."""
 
-from dataclasses import replace
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.stft import stft
 from mwslc_tf.exporting import self_check
 from mwslc_tf.exporting.block_graph import BlockGraph
 from mwslc_tf.exporting.formats import WRITERS
-from mwslc_tf.exporting.keras_graph import KerasGraph
+from mwslc_tf.exporting.keras_model import KerasModel
+from mwslc_tf.networks.graph import StreamingGraph
+from mwslc_tf.networks.streaming import is_ours
 from mwslc_tf.runtime.bundles.estimator import BundleEstimator
 from mwslc_tf.runtime.bundles.manifest import GRAPH_FILES, Manifest
 from mwslc_tf.runtime.bundles.sessions import open_session
-from mwslc_tf.runtime.model import TrainedModel
 
 
 def write_bundle(
     folder: Path,
-    model: TrainedModel,
+    model: KerasModel,
     array: MicrophoneArray,
     runtime: str,
     precision: str,
@@ -28,19 +32,41 @@ def write_bundle(
     spectrum: np.ndarray | None,
 ) -> Manifest:
     """Convert, load the result into its own runtime, and compare that with Keras on `spectrum` or built-in speech."""
-    in_keras = KerasGraph(model)
-    graph = BlockGraph(model, in_keras, array, frames, slots)
+    model = model.for_array(array)
+    layers = model.streaming_graph()
+    graph = BlockGraph(model, layers, array, frames, slots)
     inputs = {spec.name: tuple(spec.shape) for spec in graph.specs}
     outputs = {name: tuple(x.shape) for name, x in graph.step.get_concrete_function().structured_outputs.items()}
     if runtime == "numpy":
-        model.save(folder)
+        model.in_numpy(layers).save(folder)
         inputs.pop("grid_steering", None)
     else:
-        WRITERS[runtime](graph, folder / GRAPH_FILES[runtime][0], precision)
+        with _naming_unusual_layers(layers, runtime):
+            WRITERS[runtime](graph, folder / GRAPH_FILES[runtime][0], precision)
     manifest = Manifest(runtime, precision, model.network, array, model.thresholds, inputs, outputs)
-    bundle = BundleEstimator(open_session(folder, manifest), manifest)
+    with _naming_unusual_layers(layers, runtime):
+        bundle = BundleEstimator(open_session(folder, manifest), manifest)
     spectrum = stft(self_check.check_audio(array, frames)) if spectrum is None else spectrum
-    manifest = self_check.checked(manifest, bundle, replace(model, graph=in_keras).estimator(array), spectrum)
+    manifest = self_check.checked(manifest, bundle, model.estimator(array), spectrum)
     self_check.write_vectors(folder, manifest, bundle)
     manifest.save(folder)
     return manifest
+
+
+@contextmanager
+def _naming_unusual_layers(layers: StreamingGraph, runtime: str) -> Iterator[None]:
+    """Converters fail with pages of text. Blame the layers that it mentions among those that we do not know."""
+    try:
+        yield
+    except (InputError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        suspects = layers.without_kernel or [call for call in layers.calls.values() if not is_ours(call.operation)]
+        if not suspects or runtime in ("savedmodel", "numpy"):
+            raise
+        mentioned = [call for call in suspects if re.search(rf"\b{re.escape(call.operation.name)}\b", str(error))]
+        labels = dict.fromkeys(call.label for call in mentioned or suspects)
+        raise InputError(
+            f"{runtime} lacks an operation in {' or '.join(labels)}; export to savedmodel, which has them all, "
+            f"try {'onnx' if runtime == 'tflite' else 'tflite'}, or use the Keras model as it is"
+        ) from error

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
-from mwslc_tf.pipeline.offline import MAX_SPEAKERS
+from mwslc_tf.pipeline.request import MAX_SPEAKERS
 from mwslc_tf.pipeline.whole_recording import Recording
 from mwslc_tf.runtime.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, VECTORS_FOLDER
 from mwslc_tf.runtime.bundles.sessions import require
-from mwslc_tf.runtime.model import MODEL_FILE, load_model
+from mwslc_tf.runtime.model import MODEL_FILE, keras_file, load_model
 
 MAX_FRAMES = 64
 _QUANTISATIONS = {"tflite": ("float16", "int8"), "onnx": ("int8",)}
@@ -39,7 +40,7 @@ def export_model(
 ) -> dict[str, float]:
     """Write a bundle to the folder `output`, and return each output's largest difference from Keras.
 
-    `model` is "steered", "mc-cruse", a training run, or a Keras model from `mwslc_tf.networks`. `format` is
+    `model` is "steered", "mc-cruse", a training run, a Keras model or a .keras file. `format` is
     "savedmodel", "tflite", "onnx" or "numpy"; `quantize` is "float16" (TFLite) or "int8" (TFLite, ONNX). A block has
     `frames` frames of 16 ms and masks for `slots` directions. The check uses built-in speech, or the start of
     `check_audio`, (audio, sample rate) from this array. If it fails, `ExportError` is raised and nothing is written.
@@ -52,12 +53,13 @@ def export_model(
             raise InputError(f"a bundle cannot have {value!r} {name}; give 1 to {most}")
     microphones, output = parse_array(array), Path(output)
     _check_output(output, overwrite)
-    trained = None
-    if isinstance(model, str | os.PathLike):
+    provenance = {}
+    if isinstance(model, str | os.PathLike) and keras_file(model) is None:
         if (Path(model) / BUNDLE_FILE).exists() and not (Path(model) / MODEL_FILE).exists():
             raise InputError(f"{model} is already converted; export the model or run that it came from")
         trained = load_model(model)
         trained.estimator(microphones)  # refuses another array
+        provenance = trained.provenance
     spectrum = None
     if check_audio is not None:
         recording = Recording.from_audio(*check_audio, microphones)
@@ -69,11 +71,11 @@ def export_model(
     for module in ("tensorflow", *_MODULES.get(format, ())):
         require(module, "export", "exporting")
     from mwslc_tf.exporting.conversion import write_bundle  # TensorFlow takes seconds, so the checks come first
-    from mwslc_tf.exporting.keras_graph import from_keras
+    from mwslc_tf.exporting.keras_model import open_keras_model
 
-    trained = trained or from_keras(model, microphones)
+    opened = replace(open_keras_model(model), provenance=provenance)
     with _staged(output) as folder:
-        manifest = write_bundle(folder, trained, microphones, format, quantize or "float32", frames, slots, spectrum)
+        manifest = write_bundle(folder, opened, microphones, format, quantize or "float32", frames, slots, spectrum)
     return dict(manifest.check["largest_difference"])
 
 

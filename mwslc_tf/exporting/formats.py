@@ -3,6 +3,7 @@
 import logging
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -57,7 +58,8 @@ def _with_half_weights(flatbuffer: bytes) -> bytes:
 def write_onnx(graph: BlockGraph, path: Path, precision: str) -> None:
     """An ONNX model that passes the checker, with int8 as in `write_tflite`."""
     tf2onnx, onnx = (require(module, "export", "an ONNX export") for module in ("tf2onnx", "onnx"))
-    model, _ = tf2onnx.convert.from_function(graph.step, graph.specs, opset=_OPSET)
+    handlers = {"Erfc": (_erfc_from_erf, ())}
+    model, _ = tf2onnx.convert.from_function(graph.step, graph.specs, opset=_OPSET, custom_op_handlers=handlers)
     onnx.save(model, path)
     if precision == "int8":
         quantization = require("onnxruntime.quantization", "export", "an int8 export")
@@ -75,6 +77,13 @@ def write_onnx(graph: BlockGraph, path: Path, precision: str) -> None:
         )
         logging.root.removeHandler(quiet)
     onnx.checker.check_model(path, full_check=True)
+
+
+def _erfc_from_erf(graph: Any, node: Any, name: str, _: Any) -> None:
+    """ONNX lacks the operation, and GELU uses it."""
+    one, erf = graph.make_const(f"{name}/one", np.ones((), np.float32)), graph.make_node("Erf", node.input)
+    node.type = "Sub"
+    graph.replace_inputs(node, [one.output[0], erf.output[0]])
 
 
 WRITERS = {"savedmodel": write_saved_model, "tflite": write_tflite, "onnx": write_onnx}

@@ -7,6 +7,7 @@ Keras layer and its inputs, with the state last if it has one, and returns what 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
@@ -42,7 +43,9 @@ def _weights(layer: Any) -> list[np.ndarray]:
 
 def _pointwise(layer: Any, x: tf.Tensor) -> tf.Tensor:
     y = _dense(x, _weights(layer), relu=layer.activation == "relu")
-    return reshape(tf.sigmoid(as_rows(y)), y.shape) if layer.activation == "sigmoid" else y
+    if layer.activation in (None, "relu"):
+        return y
+    return reshape(keras.activations.get(layer.activation)(as_rows(y)), y.shape)
 
 
 def _position_bias(layer: Any, x: tf.Tensor) -> tf.Tensor:

@@ -1,77 +1,88 @@
-"""Views of a functional model's layer graph: as plain data for the NumPy runtime, and with explicit state.
+"""Views of a model's layer graph: as plain data for the NumPy runtime, and with explicit state.
 
 Both start after the STFT: a model that takes audio gets the input `spectrum` instead.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import keras
 import numpy as np
 
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.networks.direction_layers import DirectionLayer
-from mwslc_tf.networks.input_layers import Stft
-from mwslc_tf.networks.temporal_layers import StatefulLayer
+from mwslc_tf.networks.kernel_arguments import kernel_arguments
+from mwslc_tf.networks.layer_graph import Call, LayerGraph, float32_copy, is_custom, kind_of
+from mwslc_tf.networks.streaming import find_memories
 
-_KERAS_BOOKKEEPING = ("name", "trainable", "dtype", "autocast", "activity_regularizer")
+
+class StreamingGraph:
+    """A graph that can run block by block. `description` and `weights` are those of `runtime.graph.Graph`.
+
+    `layers` has each call's layer by name, or the step layer in its place. `without_kernel` lists the calls that
+    NumPy cannot run. A last layer with weights per direction gets the grid indices in a further input, `directions`.
+    """
+
+    def __init__(self, graph: LayerGraph) -> None:
+        self.calls, self.memories = {call.name: call for call in graph.calls}, find_memories(graph)
+        self.layers = {name: call.operation for name, call in self.calls.items()}
+        self.layers |= {name: memory.layer for name, memory in self.memories.items()}
+        self.without_kernel: list[Call] = []
+        self.weights: dict[str, np.ndarray] = {}
+        graph_inputs, nodes = list(graph.inputs), []
+        for name, call in self.calls.items():
+            layer, inputs = self.layers[name], [symbol.name for symbol in call.inputs]
+            if isinstance(layer, DirectionLayer) and call is graph.calls[-1]:
+                graph_inputs.append("directions")
+                inputs.append("directions:0")
+            if (arguments := kernel_arguments(call, layer)) is None:
+                self.without_kernel.append(call)
+            config, weights = arguments or ({}, {})
+            nodes.append({"name": name, "type": kind_of(layer), "config": config, "inputs": inputs})
+            self.weights |= {f"{name}/{variable}": value for variable, value in weights.items()}
+        outputs = {name: symbol.name for name, symbol in graph.outputs.items()}
+        self.description: dict[str, Any] = {"inputs": graph_inputs, "nodes": nodes, "outputs": outputs}
+
+    def for_numpy(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """`description` and `weights`, if every layer has a NumPy kernel."""
+        if self.without_kernel:
+            labels = list(dict.fromkeys(call.label for call in self.without_kernel))
+            others = f" and {len(labels) - 1} more" if labels[1:] else ""
+            raise InputError(
+                f"there is no NumPy kernel for {labels[0]}{others}; export to savedmodel, tflite or onnx, "
+                "or use the Keras model or its .keras file as it is"
+            )
+        return self.description, self.weights
 
 
 def describe_graph(model: keras.Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The graph that `runtime.graph.Graph` runs, and its weights by "layer/variable".
-
-    Each layer is called once. The tensor "layer:i" is that layer's output number i. An output per direction is
-    computed at the grid indices in a further input, `directions`.
-    """
-    names = {id(tensor): f"{name}:0" for name, tensor in _inputs(model).items()}
-    graph_inputs, nodes, weights = list(_inputs(model)), [], {}
-    for layer in _computing_layers(model):
-        inputs = [names[id(tensor)] for tensor in keras.tree.flatten(layer.input)]
-        if isinstance(layer, DirectionLayer):
-            graph_inputs.append("directions")
-            inputs.append("directions:0")
-        names.update({id(tensor): f"{layer.name}:{i}" for i, tensor in enumerate(keras.tree.flatten(layer.output))})
-        config = {key: value for key, value in layer.get_config().items() if key not in _KERAS_BOOKKEEPING}
-        nodes.append({"name": layer.name, "type": type(layer).__name__, "config": config, "inputs": inputs})
-        weights.update({f"{layer.name}/{variable.name}": variable.numpy() for variable in layer.weights})
-    outputs = {name: names[id(tensor)] for name, tensor in _outputs(model).items()}
-    return {"inputs": graph_inputs, "nodes": nodes, "outputs": outputs}, weights
+    """The graph that `runtime.graph.Graph` runs, and its weights by "layer/variable"."""
+    return StreamingGraph(LayerGraph(model)).for_numpy()
 
 
 def with_explicit_state(model: keras.Model) -> keras.Model:
     """A copy of the model, with its present weights, that works block by block.
 
-    The i-th layer with memory adds an input `state_<i>`, zeros at first, and an output `next_state_<i>` to feed back
-    with the next block.
+    It takes a dictionary with `spectrum` (batch, frames, 257, microphones, 2) in place of audio. The i-th layer with
+    memory adds an input `state_<i>`, zeros at first, and an output `next_state_<i>` to feed back with the next block.
+    Custom layers are shared and not copied. A layer that cannot stream is named in an `InputError`.
     """
-    originals = _inputs(model)
-    inputs = {name: keras.Input(batch_shape=tensor.shape, name=name) for name, tensor in originals.items()}
-    twins = {id(originals[name]): tensor for name, tensor in inputs.items()}
+    graph = LayerGraph(model)
+    for number, call in enumerate(graph.calls):
+        if isinstance(call.operation, keras.layers.Layer) and not is_custom(call.operation):
+            graph.calls[number] = replace(call, operation=float32_copy(call.operation, call.name))
+    memories = find_memories(graph)
+    inputs = {name: keras.Input(x.shape[1:], dtype=x.dtype, name=name) for name, x in graph.inputs.items()}
+    tensors = {symbol.name: inputs[name] for name, symbol in graph.inputs.items()}
     next_states: dict[str, keras.KerasTensor] = {}
-    for layer in _computing_layers(model):
-        copy = type(layer).from_config(layer.get_config())
-        arguments = keras.tree.map_structure(lambda tensor: twins[id(tensor)], layer.input)
-        if isinstance(layer, DirectionLayer):
-            results = copy(keras.tree.flatten(arguments))
-        elif isinstance(layer, StatefulLayer):
-            name = f"state_{len(next_states)}"
-            inputs[name] = keras.Input(batch_shape=layer.state_shape(arguments.shape), name=name)
-            results, next_states[f"next_{name}"] = copy([arguments, inputs[name]])
+    for call in graph.calls:
+        arguments = [tensors[symbol.name] for symbol in call.inputs]
+        if call.name in memories:
+            name, memory = f"state_{len(next_states)}", memories[call.name]
+            inputs[name] = keras.Input(memory.shape, name=name)
+            *results, next_states[f"next_{name}"] = memory.layer([arguments[0], inputs[name]])
         else:
-            results = copy(arguments)
-        copy.set_weights(layer.get_weights())
-        twins.update(zip(map(id, keras.tree.flatten(layer.output)), keras.tree.flatten(results), strict=True))
-    outputs = {name: twins[id(tensor)] for name, tensor in _outputs(model).items()}
+            results = call.run(*arguments)
+        tensors.update({symbol.name: result for symbol, result in zip(call.outputs, results, strict=True)})
+    outputs = {name: tensors[symbol.name] for name, symbol in graph.outputs.items()}
     return keras.Model(inputs, {**outputs, **next_states}, name=f"{model.name}_with_state")
-
-
-def _inputs(model: keras.Model) -> dict[str, keras.KerasTensor]:
-    stft = next((layer for layer in model.layers if isinstance(layer, Stft)), None)
-    return dict(model.input) if stft is None else {"spectrum": stft.output}
-
-
-def _outputs(model: keras.Model) -> dict[str, keras.KerasTensor]:
-    return model.output if isinstance(model.output, dict) else {"coding": model.outputs[0]}
-
-
-def _computing_layers(model: keras.Model) -> list[keras.layers.Layer]:
-    """The layers after the inputs and the STFT, each after those that it reads."""
-    return [layer for layer in model.layers if not isinstance(layer, keras.layers.InputLayer | Stft)]

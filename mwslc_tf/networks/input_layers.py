@@ -9,6 +9,13 @@ from mwslc_tf.core.stft import BINS, FRAME_LENGTH, HOP, WINDOW, frame_count
 from mwslc_tf.networks.temporal_layers import register
 
 
+def transform(signals: tf.Tensor, samples: Any) -> tf.Tensor:
+    """`mwslc_tf.core.stft.stft` for (signals, samples), giving complex (signals, frames, bins)."""
+    frames = frame_count(samples)
+    hops = tf.reshape(tf.pad(signals, [[0, 0], [HOP, frames * HOP - samples]]), [-1, frames + 1, HOP])
+    return tf.signal.rfft(tf.concat([hops[:, :-1], hops[:, 1:]], axis=-1) * WINDOW, [FRAME_LENGTH])
+
+
 @register
 class Stft(keras.layers.Layer):
     """`mwslc_tf.core.stft.stft`: audio (batch, samples, microphones) to (batch, frames, bins, microphones, 2).
@@ -17,11 +24,9 @@ class Stft(keras.layers.Layer):
     """
 
     def call(self, audio: tf.Tensor) -> tf.Tensor:
-        padding = [[0, 0], [0, 0], [HOP, HOP + -tf.shape(audio)[1] % HOP]]
-        padded = tf.pad(tf.transpose(audio, [0, 2, 1]), padding)
-        hops = tf.reshape(padded, [tf.shape(audio)[0], audio.shape[2], -1, HOP])
-        windows = tf.concat([hops[:, :, :-1], hops[:, :, 1:]], axis=-1) * WINDOW
-        spectrum = tf.transpose(tf.signal.rfft(windows, [FRAME_LENGTH]), [0, 2, 3, 1])
+        batch, samples, microphones = keras.ops.shape(audio)
+        spectra = transform(tf.reshape(tf.transpose(audio, [0, 2, 1]), [batch * microphones, samples]), samples)
+        spectrum = tf.transpose(tf.reshape(spectra, [batch, microphones, frame_count(samples), BINS]), [0, 2, 3, 1])
         return tf.stack([tf.math.real(spectrum), tf.math.imag(spectrum)], axis=-1)
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:

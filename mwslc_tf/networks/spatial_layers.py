@@ -5,11 +5,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from mwslc_tf.networks.calibration import CalibrationHolder
 from mwslc_tf.networks.temporal_layers import register
 
 
 @register
-class ChannelNormalise(keras.layers.Layer):
+class ChannelNormalise(CalibrationHolder):
     """Split a spectrum (batch, frames, bins, microphones, 2) of real and imaginary parts, less its DC bin.
 
     Returns each bin's unit vector in the same layout, and its power (batch, frames, bins - 1, 1).

@@ -1,4 +1,4 @@
-"""The paper's networks as estimators: likelihoods by averaging their coding, and masks by sampling it."""
+"""Networks for one array as estimators: likelihoods by averaging their coding, and masks by sampling it."""
 
 from collections.abc import Callable
 
@@ -38,7 +38,9 @@ class CodingEstimator:
 
     def _run(self, spectrum: np.ndarray, asked: np.ndarray, keep: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         blocks = [{"spectrum": block, "directions": asked[None]} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
-        return np.concatenate([block["coding"][0] for block in self._graph.run(blocks, ["coding"], keep)])
+        columns = slice(None) if "directions" in self._graph.description["inputs"] else asked  # stock layers give all
+        results = self._graph.run(blocks, ["coding"], lambda coding: keep(coding[..., columns]))
+        return np.concatenate([block["coding"][0] for block in results])
 
 
 def interpolation_matrix(array: MicrophoneArray, grid_deg: np.ndarray) -> np.ndarray:

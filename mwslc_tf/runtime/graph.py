@@ -26,8 +26,6 @@ def spectrum_blocks(spectrum: np.ndarray, frames: int) -> list[np.ndarray]:
 class Graph:
     """The layers and weights that `networks.graph.describe_graph` took from a Keras model."""
 
-    takes_shortcuts = True  # whether `run` handles inner tensors and `with_settings`
-
     def __init__(self, description: Mapping[str, Any], weights: Mapping[str, np.ndarray]) -> None:
         self.description, self.weights = description, weights
         if unknown := {node["type"] for node in description["nodes"]} - KERNELS.keys():

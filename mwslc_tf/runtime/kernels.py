@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from mwslc_tf.runtime import spatial_kernels as spatial
+from mwslc_tf.runtime.activations import ACTIVATIONS, relu, sigmoid
 from mwslc_tf.runtime.recurrent_kernels import grouped_gru, lstm
+from mwslc_tf.runtime.stock_kernels import STEP_KERNELS, STOCK_KERNELS
 
 _FEWEST_ROWS = 32  # from here on, a product per frame, which needs no repacking, beats one for the whole block
 _SMALL_TENSOR = 2**14
 
 
 def binwise(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, **_: Any) -> np.ndarray:
-    return _relu(spatial.match(x, kernel) + bias.reshape(len(kernel), -1))
+    return relu(spatial.match(x, kernel) + bias.reshape(len(kernel), -1))
 
 
 def microphone_conv(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, microphones: int, **_: Any) -> np.ndarray:
@@ -26,17 +28,19 @@ def microphone_conv(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, micr
     return pointwise(pairs, kernel=kernel, bias=bias, activation="relu").reshape(*x.shape[:-1], -1)
 
 
-def dense_directions(x: np.ndarray, asked: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, **_: Any) -> np.ndarray:
+def dense_directions(
+    x: np.ndarray, asked: np.ndarray | None = None, *, kernel: np.ndarray, bias: np.ndarray, **_: Any
+) -> np.ndarray:
     kernel, bias = _direction_rows(kernel, asked), _direction_rows(bias, asked)
     logits = x[:, :, 0] @ kernel.reshape(len(kernel), -1, x.shape[-1]).swapaxes(1, 2)
     logits = logits.reshape(*x.shape[:2], *bias.shape[1:]) + bias[:, None]
-    return _sigmoid(logits).swapaxes(-1, -2)
+    return sigmoid(logits).swapaxes(-1, -2)
 
 
 def pointwise_directions(
     x: np.ndarray,
     context: np.ndarray,
-    asked: np.ndarray,
+    asked: np.ndarray | None = None,
     *,
     kernel: np.ndarray,
     context_kernel: np.ndarray,
@@ -48,7 +52,7 @@ def pointwise_directions(
     )
     logits = (x.reshape(len(x), -1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
     logits += (context[:, :, 0] @ context_kernel + bias)[:, :, None]
-    return _sigmoid(logits)
+    return sigmoid(logits)
 
 
 def pointwise(x: np.ndarray, *, kernel: np.ndarray, bias: np.ndarray, activation: str | None, **_: Any) -> np.ndarray:
@@ -135,23 +139,15 @@ def _activated(y: np.ndarray, bias: np.ndarray, activation: str | None) -> np.nd
     if y.ndim > 2 and y.size > _SMALL_TENSOR:
         y, bias = y.reshape(-1, y.shape[-2] * len(bias)), bias[None].repeat(y.shape[-2], axis=0).reshape(-1)
     y += bias
-    return _ACTIVATIONS[activation](y)
+    return ACTIVATIONS[activation](y)
 
 
-def _relu(x: np.ndarray) -> np.ndarray:
-    return np.maximum(x, np.zeros(x.shape[-1], x.dtype), out=x)  # a scalar zero takes a slower loop
-
-
-def _sigmoid(x: np.ndarray) -> np.ndarray:
-    np.exp(np.minimum(np.negative(x, out=x), 60, out=x), out=x)
-    x += 1
-    return np.reciprocal(x, out=x)
-
-
-def _direction_rows(weights: np.ndarray, asked: np.ndarray) -> np.ndarray:
+def _direction_rows(weights: np.ndarray, asked: np.ndarray | None) -> np.ndarray:
     """Weights (directions, ...) at the grid indices (batch, n), as (batch, n, values); no copy for the whole grid."""
     table = weights.reshape(len(weights), -1)
-    return table[None] if np.array_equal(asked, np.arange(len(table))[None]) else table[asked.astype(int)]
+    if asked is None or np.array_equal(asked, np.arange(len(table))[None]):
+        return table[None]
+    return table[asked.astype(int)]
 
 
 def _neighbourhoods(x: np.ndarray, width: int, stride: int = 1) -> np.ndarray:
@@ -176,13 +172,8 @@ def decay_matrix(decay: float, frames: int) -> np.ndarray:
     return weights.astype(np.float32)
 
 
-_ACTIVATIONS: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
-    None: lambda x: x,
-    "relu": _relu,
-    "sigmoid": _sigmoid,
-}
-
 STATEFUL_KERNELS: dict[str, Callable[..., Any]] = {
+    **STEP_KERNELS,
     "CausalConv": causal_conv,
     "FrameCoherence": frame_coherence,
     "GroupedGru": grouped_gru,
@@ -192,6 +183,7 @@ STATEFUL_KERNELS: dict[str, Callable[..., Any]] = {
 
 KERNELS: dict[str, Callable[..., Any]] = {
     **STATEFUL_KERNELS,
+    **STOCK_KERNELS,
     "Binwise": binwise,
     "BroadcastAdd": broadcast_add,
     "ChannelNormalise": spatial.channel_normalise,

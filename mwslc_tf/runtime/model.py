@@ -21,15 +21,18 @@ from mwslc_tf.runtime.steered import SteeredEstimator
 
 MODEL_VERSION = 1
 MODEL_FILE, WEIGHTS_FILE = "model.json", "weights.npz"
-RUN_MODEL_FOLDER = "model"
+KERAS_FILE = "model.keras"  # in place of those two, for a network that NumPy cannot run
+RUN_MODEL_FOLDER, RUN_KERAS_FILE = "model", "best.keras"
 PAPER_NETWORKS = ("cnn-lstm", "fb-mest", "mc-cruse")
+CODING_NETWORKS = (*PAPER_NETWORKS, "custom", "custom-locator")  # each learns one array
+LOCATING_NETWORKS = ("cnn-lstm", "custom-locator")
 
 
 @dataclass(frozen=True)
 class TrainedModel:
     """A network of the kind `network`, its detection thresholds, and notes on how both were made.
 
-    The paper's networks also have the `array` that they learnt, and the `grid_deg` of their outputs.
+    All but the steered network also have the `array` that they learnt, and the `grid_deg` of their outputs.
     """
 
     network: str
@@ -42,13 +45,13 @@ class TrainedModel:
     @property
     def has_masks(self) -> bool:
         """Whether the network can separate, and not only locate."""
-        return self.network != "cnn-lstm"
+        return self.network not in LOCATING_NETWORKS
 
     def estimator(self, array: MicrophoneArray) -> Estimator:
         """The network, set up for one array."""
         if self.network == "steered":
             return SteeredEstimator(self.graph, array)
-        if self.network not in PAPER_NETWORKS or self.array is None or self.grid_deg is None:
+        if self.network not in CODING_NETWORKS or self.array is None or self.grid_deg is None:
             raise InputError(f"this release cannot run a {self.network!r} network; upgrade mwslc-tf")
         if not array.has_layout_of(self.array):
             raise InputError(
@@ -84,7 +87,7 @@ def load_model(name_or_path: str | os.PathLike[str]) -> TrainedModel:
             weights = {name: stored[name].reshape(shape) for name, shape in document["weights"].items()}
         graph = Graph(document["graph"], weights)
         model = TrainedModel(document["network"], graph, Thresholds(**document["thresholds"]), document["provenance"])
-        if model.network not in PAPER_NETWORKS:
+        if model.network not in CODING_NETWORKS:
             return model
         array = MicrophoneArray(np.array(document["microphones"], float))
         return replace(model, array=array, grid_deg=np.array(document["grid_deg"], float))
@@ -92,6 +95,21 @@ def load_model(name_or_path: str | os.PathLike[str]) -> TrainedModel:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
         raise InputError(f"the model in {folder} is damaged ({error}); copy or train it again") from error
+
+
+def keras_file(name_or_path: str | os.PathLike[str]) -> Path | None:
+    """The .keras file that is named, or that a run or model folder has in place of a model for NumPy."""
+    path = Path(name_or_path)
+    if path.suffix == ".keras" and not path.is_dir():
+        return path
+    if name_or_path in pretrained_names():
+        return None
+    for folder in (path, path / RUN_MODEL_FOLDER):
+        if (folder / MODEL_FILE).is_file():
+            return None
+        if (folder / KERAS_FILE).is_file():
+            return folder / KERAS_FILE
+    return None
 
 
 def pretrained_names() -> list[str]:
@@ -110,5 +128,5 @@ def _model_folder(name_or_path: str | os.PathLike[str]) -> Path:
             return folder
     raise InputError(
         f"there is no model at {str(path)!r}; "
-        f"give {', '.join(names)}, a bundle, or a training run that has finished an epoch"
+        f"give {', '.join(names)}, a .keras file, a bundle, or a training run that has finished an epoch"
     )

@@ -1,6 +1,7 @@
 """A model on any runtime, stepped block by block with a changing set of speakers."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -8,8 +9,12 @@ from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.runtime.bundles.bundle import Bundle
 from mwslc_tf.runtime.bundles.numpy_session import NumpySession, input_shapes
-from mwslc_tf.runtime.graph import spectrum_blocks
+from mwslc_tf.runtime.bundles.sessions import Session
+from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 from mwslc_tf.runtime.model import TrainedModel
+
+if TYPE_CHECKING:
+    from mwslc_tf.exporting.keras_model import KerasModel
 
 _SLOTS = 6
 
@@ -19,11 +24,14 @@ class OnlineNetwork:
 
     def __init__(self, model: TrainedModel | Bundle, array: MicrophoneArray) -> None:
         model.estimator(array)  # refuses another array
+        self._run: Session
         if isinstance(model, Bundle):
             shapes, self._run = model.input_shapes, model.run
-        else:
+        elif isinstance(model.graph, Graph):
             shapes = input_shapes(model, array, _SLOTS)
             self._run = NumpySession(model, array, shapes).__call__
+        else:
+            shapes, self._run = cast("KerasModel", model).session(array, _SLOTS)
         self.frames, self.slots = shapes["spectrum"][0], shapes.get("directions", (0,))[0]
         self._states = {
             name: np.zeros(shape, np.float32) for name, shape in shapes.items() if name.startswith("state_")

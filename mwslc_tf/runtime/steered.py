@@ -17,7 +17,7 @@ class SteeredEstimator:
     """Runs the network's graph for one array, block by block."""
 
     def __init__(self, graph: Graph, array: MicrophoneArray) -> None:
-        self._array, self._shared = array, graph.shared_tensors(HEADS, ["masks"]) if graph.takes_shortcuts else []
+        self._array, self._shared = array, graph.shared_tensors(HEADS, ["masks"])
         self._graph, self._array_inputs = without_mirror_images(graph, array)
         self._to_grid = interpolation_matrix(array)
 
@@ -52,7 +52,7 @@ def without_mirror_images(graph: Graph, array: MicrophoneArray) -> tuple[Graph, 
     columns = (in_front[:, None] * steering.RINGS + np.arange(steering.RINGS)).reshape(-1)
     table = tables["grid_steering"]
     is_symmetric = np.abs(table[-1][:, columns] - table[-1]).max() <= 1e-5
-    if not (is_symmetric and graph.takes_shortcuts):
+    if not is_symmetric:
         return graph, tables
     tables["grid_steering"] = np.ascontiguousarray(table[..., : columns.max() + 1])
     return graph.with_settings(("MatchSummary", "PooledVotes"), columns=columns), tables

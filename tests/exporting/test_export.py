@@ -89,7 +89,7 @@ def test_a_folder_of_other_things_is_never_overwritten(tmp_path):
     assert (tmp_path / "model.onnx").read_text() == "mine"
 
 
-def test_a_keras_model_must_be_ours_and_fit_the_array(tmp_path):
+def test_a_keras_model_must_take_audio_and_fit_the_array(tmp_path):
     with pytest.raises(InputError, match="takes 4 microphones"):
         export_model(networks.build_cnn_lstm(width=0.01), TRIANGLE, "numpy", tmp_path / "b")
     with pytest.raises(InputError, match="cannot export"):

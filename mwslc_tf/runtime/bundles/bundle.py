@@ -1,8 +1,9 @@
-"""Open whatever `--model` names: a pretrained model, a training run or a bundle."""
+"""Open whatever `--model` names: a pretrained model, a training run, a bundle or a Keras model."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.inputs.array_spec import array_text
 from mwslc_tf.runtime.bundles.estimator import BundleEstimator
 from mwslc_tf.runtime.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, Manifest
-from mwslc_tf.runtime.bundles.sessions import open_session
-from mwslc_tf.runtime.model import MODEL_FILE, TrainedModel, load_model, pretrained_names
+from mwslc_tf.runtime.bundles.numpy_session import NumpySession
+from mwslc_tf.runtime.bundles.sessions import open_session, require
+from mwslc_tf.runtime.model import TrainedModel, keras_file, load_model, pretrained_names
 
 
 class Bundle:
@@ -24,8 +26,8 @@ class Bundle:
         self._manifest = Manifest.load(self._folder)
         self._session = open_session(self._folder, self._manifest)
         self._estimator: Estimator = BundleEstimator(self._session, self._manifest)
-        if self._manifest.runtime == "numpy":  # the same graph, in larger blocks and on all threads
-            self._estimator = load_model(self._folder).estimator(self._manifest.array)
+        if isinstance(self._session, NumpySession):  # the same graph, in larger blocks and on all threads
+            self._estimator = self._session.model.estimator(self._manifest.array)
         self.input_shapes = {name: shape for name, shape in self._manifest.inputs.items() if name != "grid_steering"}
         self.thresholds, self.has_masks = self._manifest.thresholds, self._manifest.slots > 0
 
@@ -46,16 +48,41 @@ class Bundle:
         return self._estimator
 
 
-def open_model(name_or_path: str | os.PathLike[str]) -> TrainedModel | Bundle:
-    """A pretrained model by name, a training run, a model folder or a bundle."""
-    folder = Path(name_or_path)
-    if name_or_path in pretrained_names():
-        return load_model(name_or_path)
-    if (folder / BUNDLE_FILE).exists():
-        return Bundle(folder)
-    graphs = [names[0] for names in GRAPH_FILES.values() if names[0] != MODEL_FILE]
-    if folder.name in (BUNDLE_FILE, *graphs) and (folder.parent / BUNDLE_FILE).exists():
-        return Bundle(folder.parent)
-    if any((folder / name).exists() for name in graphs):
-        raise InputError(f"the bundle {folder} lacks {BUNDLE_FILE}; copy the whole folder")
-    return load_model(name_or_path)
+def open_model(model: Any) -> TrainedModel | Bundle:
+    """A pretrained model by name, a training run, a model folder, a bundle, a .keras file or a Keras model.
+
+    One that is open already is returned as it is. Only the last two, and a SavedModel, load TensorFlow.
+    """
+    if isinstance(model, TrainedModel | Bundle):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        if not callable(model):
+            raise InputError(f"a {type(model).__name__} is not a model; give a name, a path or a Keras model")
+        return _open_in_keras(model)
+    path = Path(model)
+    if model in pretrained_names():
+        return load_model(model)
+    if (path / BUNDLE_FILE).exists():
+        return Bundle(path)
+    runtime_of = {name: runtime for runtime, names in GRAPH_FILES.items() for name in names}
+    if path.name in (BUNDLE_FILE, *runtime_of) and (path.parent / BUNDLE_FILE).exists():
+        if path.name in runtime_of and (runtime := Manifest.load(path.parent).runtime) != runtime_of[path.name]:
+            raise InputError(
+                f"you named the {runtime_of[path.name]} file {path}, but the bundle beside it would run as {runtime}; "
+                "export the bundle again, or name its folder if you trust it"
+            )
+        return Bundle(path.parent)
+    if (file := keras_file(model)) is not None:
+        if not file.is_file():
+            raise InputError(f"there is no model at {str(file)!r}; check the path")
+        return _open_in_keras(file)
+    if any((path / name).exists() for name, runtime in runtime_of.items() if runtime != "numpy"):
+        raise InputError(f"the bundle {path} lacks {BUNDLE_FILE}; copy the whole folder")
+    return load_model(model)
+
+
+def _open_in_keras(source: Any) -> TrainedModel:
+    require("tensorflow", "train", "a Keras model")
+    from mwslc_tf.exporting.keras_model import open_keras_model  # the one import against the packages' order
+
+    return open_keras_model(source)

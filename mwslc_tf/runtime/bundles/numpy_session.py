@@ -31,7 +31,7 @@ class NumpySession:
     """Computes only the slots in use. A state tensor with four axes has the slots along its first."""
 
     def __init__(self, model: TrainedModel, array: MicrophoneArray, inputs: Mapping[str, tuple[int, ...]]) -> None:
-        self._model, self._graph, self._array, self._shapes = model, model.graph, array, inputs
+        self.model, self._graph, self._array, self._shapes = model, model.graph, array, inputs
         self._state_names = {layer: f"state_{number}" for number, layer in enumerate(model.graph.stateful_layers)}
         if model.grid_deg is None:
             self._to_grid = steered.interpolation_matrix(array)
@@ -49,7 +49,7 @@ class NumpySession:
         states = {layer: inputs[name] for layer, name in self._state_names.items()}
         states = {layer: (state[used] if state.ndim == 4 else state)[None] for layer, state in states.items()}
         masks = np.zeros((len(used), len(inputs["spectrum"]), steering.NETWORK_BINS, 2), np.float32)
-        if self._model.grid_deg is None:
+        if self.model.grid_deg is None:
             wanted = [*steered.HEADS, "masks"] if used.any() else steered.HEADS
             results, states = self._graph.step({**feed, **self._speaker_table(directions[used])}, wanted, states)
             block = {name: value[0] for name, value in results.items()}
@@ -59,7 +59,7 @@ class NumpySession:
             results, states = self._graph.step(feed, ["coding"], states)
             likelihood = results["coding"][0].mean(axis=1) @ self._to_grid
             rise = np.zeros_like(likelihood)
-            asked = nearest_directions(directions[used, 0], self._model.grid_deg)
+            asked = nearest_directions(directions[used, 0], self.model.grid_deg)
             masks[used] = np.moveaxis(results["coding"][0][..., asked], -1, 0)[..., None]
         outputs = {"likelihood": likelihood, "rise": rise} | ({"masks": masks} if len(used) else {})
         for layer, name in self._state_names.items():

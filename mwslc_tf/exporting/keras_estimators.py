@@ -1,0 +1,88 @@
+"""Estimators that let Keras run a whole spectrum at once. They serve a user's model, and check every export."""
+
+import numpy as np
+
+from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
+from mwslc_tf.core import steering
+from mwslc_tf.core.coding import nearest_directions
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.stft import HOP, istft
+from mwslc_tf.networks.layer_graph import LayerGraph
+from mwslc_tf.runtime import coding, steered
+from mwslc_tf.runtime.graph import spectrum_blocks
+
+
+class KerasCodingEstimator:
+    """For a model from audio to a coding."""
+
+    def __init__(self, graph: LayerGraph, array: MicrophoneArray, grid_deg: np.ndarray) -> None:
+        self._graph, self._grid_deg = graph, grid_deg
+        self._to_degrees = coding.interpolation_matrix(array, grid_deg)
+
+    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+        """The coding's mean over frequency, interpolated to whole degrees."""
+        full_coding = coding_of(self._graph, spectrum)
+        likelihood = full_coding.mean(axis=1) @ self._to_degrees
+        return LikelihoodMap(likelihood, np.zeros_like(likelihood), [{"coding": full_coding}])
+
+    def masks(
+        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
+    ) -> Masks:
+        """The coding at the nearest directions of the grid, as both masks."""
+        full_coding = features[0]["coding"] if features else coding_of(self._graph, spectrum)
+        if full_coding.shape[1] == 1:
+            raise InputError(NO_MASKS)
+        masks = full_coding[..., nearest_directions(azimuth_deg, self._grid_deg)]
+        masks = np.concatenate([masks[:, :1], masks], axis=1)
+        return Masks(masks, masks)
+
+
+class KerasSteeredEstimator:
+    """For a model with the inputs and outputs of the steered network."""
+
+    def __init__(self, graph: LayerGraph, array: MicrophoneArray) -> None:
+        self._graph, self._array = graph, array
+
+    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+        """Likelihoods and elevations on the array's grid."""
+        outputs = self._run(spectrum, np.zeros(1), np.zeros(1))
+        likelihood, rise = steered.on_grid(outputs, steered.interpolation_matrix(self._array), self._array.is_line)
+        return LikelihoodMap(likelihood, np.degrees(np.arccos(1 - rise)))
+
+    def masks(
+        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
+    ) -> Masks:
+        """Masks for these directions together."""
+        return Masks.from_bins_above_dc(self._run(spectrum, azimuth_deg, elevation_deg)["masks"])
+
+    def _run(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> dict[str, np.ndarray]:
+        tables = steering.array_inputs(self._array)
+        tables["speaker_steering"] = steering.speaker_steering(self._array, azimuth_deg, elevation_deg)
+        inputs = {name: table[None] for name, table in tables.items()}
+        inputs["spectrum"] = spectrum_blocks(spectrum, len(spectrum))[0]
+        return {name: value[0] for name, value in self._graph.run(inputs).items()}
+
+
+def coding_of(graph: LayerGraph, spectrum: np.ndarray) -> np.ndarray:
+    """(frames, bins, microphones) to (frames, 256 or 1, directions). A model with its own front end gets audio."""
+    inputs = {"spectrum": spectrum_blocks(spectrum, len(spectrum))[0]}
+    for name in graph.inputs.keys() - {"spectrum"}:
+        inputs[name] = istft(spectrum, (len(spectrum) - 1) * HOP)[None].astype(np.float32)
+    try:
+        result = graph.run(inputs)["coding"]
+    except MemoryError:
+        raise
+    except Exception as error:  # a layer may raise anything
+        cause = " ".join(str(error).replace("\x1b[1m", "").replace("\x1b[0m", "").split())[:240]
+        raise InputError(
+            f"the model {graph.name!r} fails on {len(spectrum)} frames ({cause}); build it for audio of any length"
+        ) from error
+    if result.ndim != 4 or result.shape[:3] not in [(1, len(spectrum), bins) for bins in (steering.NETWORK_BINS, 1)]:
+        raise InputError(
+            f"the model {graph.name!r} turns {(len(spectrum) - 1) * HOP} samples into the shape {result.shape}; it "
+            f"must give (1, {len(spectrum)}, 256, directions), with the frames of networks.ChannelNormalisedStft"
+        )
+    if not np.isfinite(result).all():
+        raise InputError(f"the model {graph.name!r} gives values that are not finite; check its weights and its layers")
+    return result[0]

@@ -1,0 +1,245 @@
+"""Any Keras model as a flat list of calls, which starts after the STFT.
+
+Nested models are written out, and so are `TimeDistributed` and those custom layers that consist of Keras layers and
+`keras.ops`. A reused layer gives one call per use. Layers that act only in training are left out.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import keras
+import numpy as np
+
+from mwslc_tf.networks.calibration import CalibrationHolder, model_inputs
+from mwslc_tf.networks.front_end import ChannelNormalisedStft
+from mwslc_tf.networks.input_layers import Stft
+from mwslc_tf.networks.step_layers import MergeLeadingAxes, SplitLeadingAxes
+
+_INERT = {
+    "ActivityRegularization",
+    "AlphaDropout",
+    "CalibrationHolder",
+    "Dropout",
+    "GaussianDropout",
+    "GaussianNoise",
+    "Identity",
+    "SpatialDropout1D",
+    "SpatialDropout2D",
+    "SpatialDropout3D",
+}
+_TRIAL_SIZE = 19  # for open axes, when a custom layer is compared with its parts
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A tensor. The name "call:i" means that call's output number i; an input is "name:0"."""
+
+    name: str
+    shape: tuple[int | None, ...]
+    dtype: str = "float32"
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One use of a layer or of a `keras.ops` function. Its arguments hold a `Symbol` for each tensor."""
+
+    name: str
+    label: str  # for messages: the layer that the user wrote
+    operation: Any
+    arguments: tuple[Sequence[Any], Mapping[str, Any]]
+    outputs: list[Symbol]
+
+    @property
+    def inputs(self) -> list[Symbol]:
+        """The tensors among the arguments."""
+        return _symbols(self.arguments)
+
+    def run(self, *inputs: Any) -> list[Any]:
+        """The outputs for these values of `inputs`, be they symbolic or not."""
+        args, kwargs = _filled(self.arguments, inputs)
+        return keras.tree.flatten(self.operation(*args, **kwargs))
+
+
+class LayerGraph:
+    """`inputs` and `outputs` by name, and the `calls` between them, each after those that it reads.
+
+    Audio that goes into the STFT gives the input `spectrum`. An output without a name is `coding`. Calls compute in
+    float32, whatever the model's precision, and otherwise use the model's own layers.
+    """
+
+    def __init__(self, model: keras.Model) -> None:
+        self.name = model.name
+        given = model_inputs(model)
+        named = given if isinstance(given, dict) else {x.name: x for x in keras.tree.flatten(given)}
+        symbols = {id(x): Symbol(f"{name}:0", x.shape, x.dtype) for name, x in named.items()}
+        self.inputs = {name: symbols[id(x)] for name, x in named.items()}
+        self.calls: list[Call] = []
+        self._names = {*self.inputs, "spectrum", "directions"}
+        argument = keras.tree.map_structure(lambda x: symbols[id(x)], given)
+        if (function := _as_function(model)) is not None:
+            results, structure = self._write_out(function, _symbols(argument), "", None), function.output
+        else:
+            structure = model.compute_output_spec(given)
+            results = self._add(model, ((argument,), {}), keras.tree.flatten(structure), "", None)
+        if isinstance(structure, dict) and len(structure) == len(results):
+            self.outputs = dict(keras.tree.pack_sequence_as(structure, results))
+        else:
+            self.outputs = {f"output_{i}" if i else "coding": symbol for i, symbol in enumerate(results)}
+        self.keep_outputs(list(self.outputs))
+
+    def keep_outputs(self, names: Sequence[str]) -> None:
+        """Drop all other outputs, and the calls and inputs that only they need."""
+        self.outputs = {name: self.outputs[name] for name in names}
+        needed, kept = {symbol.name for symbol in self.outputs.values()}, []
+        for call in reversed(self.calls):
+            if any(symbol.name in needed for symbol in call.outputs):
+                kept.append(call)
+                needed.update(symbol.name for symbol in call.inputs)
+        self.calls = kept[::-1]
+        self.inputs = {name: symbol for name, symbol in self.inputs.items() if symbol.name in needed}
+
+    def append(self, layer: keras.layers.Layer, output: str) -> None:
+        """Pass an output through one more layer, which keeps its shape."""
+        symbol = self.outputs[output]
+        (self.outputs[output],) = self._add(layer, ((symbol,), {}), [symbol], "", None)
+
+    def run(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The outputs, computed by Keras. All tensors have a batch axis."""
+        tensors = {symbol.name: keras.ops.convert_to_tensor(inputs[name]) for name, symbol in self.inputs.items()}
+        last_reader = {symbol.name: call for call in self.calls for symbol in call.inputs}
+        wanted = {symbol.name for symbol in self.outputs.values()}
+        for call in self.calls:
+            results = call.run(*(tensors[symbol.name] for symbol in call.inputs))
+            tensors.update({symbol.name: result for symbol, result in zip(call.outputs, results, strict=True)})
+            tensors = {name: x for name, x in tensors.items() if name in wanted or last_reader.get(name) is not call}
+        return {name: np.asarray(tensors[symbol.name], np.float32) for name, symbol in self.outputs.items()}
+
+    def _write_out(
+        self, function: keras.Function, inputs: list[Symbol], prefix: str, label: str | None
+    ) -> list[Symbol]:
+        symbols = dict(zip(map(id, function.inputs), inputs, strict=True))
+        order = {id(operation): place for place, operation in enumerate(function.operations)}  # as in `model.weights`
+        for _, nodes in sorted(function._nodes_by_depth.items(), reverse=True):
+            for node in sorted(nodes, key=lambda node: order[id(node.operation)]):
+                if not node.is_input and id(node.outputs[0]) not in symbols:
+                    results = self._add(node.operation, node.arguments.fill_in(symbols), node.outputs, prefix, label)
+                    symbols.update(zip(map(id, node.outputs), results, strict=True))
+        return [symbols[id(output)] for output in function.outputs]
+
+    def _add(
+        self, operation: Any, arguments: Any, outputs: Sequence[Any], prefix: str, label: str | None
+    ) -> list[Symbol]:
+        """Add the calls that stand for one operation. `outputs` have the shapes and types of its results."""
+        inputs, kind, inner_prefix = _symbols(arguments), kind_of(operation), f"{prefix}{operation.name}."
+        if not inputs:  # it works on a custom layer's weights alone, and gives constants
+            return keras.tree.flatten(operation(*arguments[0], **arguments[1]))
+        if kind in _INERT:
+            return inputs[: len(outputs)]
+        if isinstance(operation, Stft) and inputs[0] in self.inputs.values():
+            return [self.inputs.setdefault("spectrum", Symbol("spectrum:0", (None, None, *outputs[0].shape[2:])))]
+        if (function := _as_function(operation)) is not None:
+            return self._write_out(function, inputs[: len(function.inputs)], inner_prefix, label)
+        if kind == "TimeDistributed":
+            return self._add_distributed(operation.layer, inputs[0], outputs[0], inner_prefix, label)
+        is_layer = isinstance(operation, keras.layers.Layer)
+        own_label = f"the {'layer' if is_layer else 'operation'} {operation.name!r} ({type(operation).__name__})"
+        is_composed = isinstance(operation, keras.layers.Lambda | ChannelNormalisedStft) or is_custom(operation)
+        if is_layer and is_composed and (function := _traced(operation, arguments)) is not None:
+            has_layers = any(isinstance(part, keras.layers.Layer) and part.weights for part in function.operations)
+            inputs += _own_variables(operation).values()
+            return self._write_out(function, inputs, inner_prefix, label or (None if has_layers else own_label))
+        name = stem = f"{prefix}{operation.name}"
+        while name in self._names:
+            name = f"{stem}.{len(self._names)}" if name == stem else f"{name}0"
+        self._names.add(name)
+        if is_layer and any(part.compute_dtype in ("float16", "bfloat16") for part in operation._flatten_layers()):
+            operation = float32_copy(operation, operation.name)
+        results = [Symbol(f"{name}:{i}", tuple(x.shape), x.dtype) for i, x in enumerate(outputs)]
+        self.calls.append(Call(name, label or own_label, operation, arguments, results))
+        return results
+
+    def _add_distributed(self, layer: Any, x: Symbol, output: Any, prefix: str, label: str | None) -> list[Symbol]:
+        """`TimeDistributed` as one call on a larger batch, where Keras would loop."""
+        merge, split = MergeLeadingAxes(name="merge", dtype="float32"), SplitLeadingAxes(name="split", dtype="float32")
+        (merged,) = self._add(merge, ((x,), {}), [replace(x, shape=(None, *x.shape[2:]))], prefix, label)
+        (y,) = self._add(layer, ((merged,), {}), [Symbol("", (None, *output.shape[2:]), output.dtype)], prefix, label)
+        return self._add(split, (([y, x],), {}), [output], prefix, label)
+
+
+def is_custom(operation: Any) -> bool:
+    """Whether its class is neither Keras' nor this package's."""
+    return type(operation).__module__.partition(".")[0] not in ("keras", "mwslc_tf")
+
+
+def kind_of(operation: Any) -> str:
+    """Its class's name, marked so that neither a custom layer nor a `keras.ops` function passes for a known layer."""
+    name = type(operation).__name__
+    if is_custom(operation):
+        return f"custom.{name}"
+    return name if isinstance(operation, keras.layers.Layer) else f"ops.{name}"
+
+
+def float32_copy(layer: keras.layers.Layer, name: str) -> keras.layers.Layer:
+    """A layer with the same settings and present weights that computes in float32."""
+    if isinstance(layer, keras.layers.Lambda):  # its configuration would lose the function's globals
+        return keras.layers.Lambda(
+            layer.function, layer._output_shape, arguments=layer.arguments, name=name, dtype="float32"
+        )
+    copy = type(layer).from_config({**layer.get_config(), "name": name})
+    for part in copy._flatten_layers():
+        part.dtype_policy = "float32"
+    if layer.weights:
+        copy.build_from_config(layer.get_build_config())
+        copy.set_weights(layer.get_weights())
+    return copy
+
+
+def _as_function(operation: Any) -> keras.Function | None:
+    """The graph of a functional or sequential model."""
+    if isinstance(operation, keras.Sequential):
+        return operation._functional
+    return operation if isinstance(operation, keras.Function) else None
+
+
+def _traced(layer: keras.layers.Layer, arguments: Any) -> keras.Function | None:
+    """The calls within a layer, if it can run on symbolic tensors and they give its result on random ones.
+
+    The layer's own variables are further inputs, since `variable * tensor` fails on a symbolic tensor.
+    """
+    symbols, rng = _symbols(arguments), np.random.default_rng(0)
+    inputs = [keras.Input(batch_shape=symbol.shape, dtype=symbol.dtype) for symbol in symbols]
+    shapes = [(symbol.shape[0] or 2, *(size or _TRIAL_SIZE for size in symbol.shape[1:])) for symbol in symbols]
+    try:
+        args, kwargs = _filled(arguments, inputs)
+        variables = _own_variables(layer)
+        stand_ins = {name: keras.Input(batch_shape=x.shape, dtype=x.dtype) for name, x in variables.items()}
+        twin = object.__new__(type(layer))
+        vars(twin).update(vars(layer), **stand_ins)
+        function = keras.Function([*inputs, *stand_ins.values()], keras.tree.flatten(twin.call(*args, **kwargs)))
+        if isinstance(layer, CalibrationHolder):  # one of ours
+            return function
+        values = [keras.ops.cast(rng.random(shape), x.dtype) for shape, x in zip(shapes, symbols, strict=True)]
+        args, kwargs = _filled(arguments, values)
+        pairs = zip(function([*values, *variables.values()]), keras.tree.flatten(layer(*args, **kwargs)), strict=True)
+        return function if all(_is_same(*pair) for pair in pairs) else None
+    except Exception:  # the layer's own code may raise anything, as it does on TensorFlow's functions
+        return None
+
+
+def _own_variables(layer: keras.layers.Layer) -> dict[str, Any]:
+    return {name: value for name, value in vars(layer).items() if isinstance(value, keras.Variable)}
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    first, second = np.asarray(first, np.float32), np.asarray(second, np.float32)
+    return first.shape == second.shape and np.allclose(first, second, 1e-4, 1e-6, equal_nan=True)
+
+
+def _symbols(arguments: Any) -> list[Symbol]:
+    return [leaf for leaf in keras.tree.flatten(arguments) if isinstance(leaf, Symbol)]
+
+
+def _filled(arguments: Any, values: Sequence[Any]) -> Any:
+    by_name = {symbol.name: value for symbol, value in zip(_symbols(arguments), values, strict=True)}
+    return keras.tree.map_structure(lambda leaf: by_name[leaf.name] if isinstance(leaf, Symbol) else leaf, arguments)

@@ -1,0 +1,130 @@
+"""Layers that stand in for Keras' own when a model runs block by block.
+
+A step layer takes [input, state] and returns [*outputs, next state]. Its state is (batch, values), zeros at first.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+from keras import ops
+
+from mwslc_tf.networks.temporal_layers import register
+
+
+@register
+class MergeLeadingAxes(keras.layers.Layer):
+    """(batch, n, ...) to (batch * n, ...)."""
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(x, [-1, *ops.shape(x)[2:]])
+
+
+@register
+class SplitLeadingAxes(keras.layers.Layer):
+    """Undo `MergeLeadingAxes`: [y (batch * n, ...), x (batch, n, ...)] to y as (batch, n, ...)."""
+
+    def call(self, inputs: list[tf.Tensor]) -> tf.Tensor:
+        y, x = inputs
+        return tf.reshape(y, [*ops.shape(x)[:2], *ops.shape(y)[1:]])
+
+
+class _WrappingStep(keras.layers.Wrapper):
+    def build(self, input_shape: Any) -> None:
+        super().build(input_shape[0])
+
+
+@register
+class RecurrentStep(_WrappingStep):
+    """A Keras RNN over the frames on axis 1. The state holds its states side by side: an LSTM's output, then memory."""
+
+    def state_size(self, shape: Sequence[int]) -> int:
+        """The state's length for one example whose input has this shape."""
+        return shape[0] * sum(math.prod(x.shape[1:]) for x in keras.tree.flatten(self.layer.get_initial_state(1)))
+
+    def call(self, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        x, state = inputs
+        template = self.layer.get_initial_state(1)
+        shapes = [part.shape[1:] for part in keras.tree.flatten(template)]
+        sizes = [math.prod(shape) for shape in shapes]
+        parts = tf.split(tf.reshape(state, [-1, sum(sizes)]), sizes, axis=1)
+        parts = [tf.reshape(part, [-1, *shape]) for part, shape in zip(parts, shapes, strict=True)]
+        states = keras.tree.pack_sequence_as(template, parts)
+        if x.shape[1] is None:
+            _, y, states = self.layer.inner_loop(x, states, mask=None)
+        else:  # converters take a loop badly
+            outputs = []
+            for frame in tf.unstack(x, axis=1):
+                output, states = self.layer.cell(frame, states)
+                outputs.append(output)
+            y = tf.stack(outputs, axis=1)
+        parts = keras.tree.flatten(states)
+        joined = tf.concat([tf.reshape(part, [-1, size]) for part, size in zip(parts, sizes, strict=True)], axis=1)
+        return [y, *(parts if self.layer.return_state else []), tf.reshape(joined, [-1, state.shape[1]])]
+
+
+@register
+class ConvolutionStep(_WrappingStep):
+    """A causal `Conv1D`, or a transposed convolution, over the frames on axis 1. The state is the frames before."""
+
+    @property
+    def past_frames(self) -> int:
+        """How far the kernel reaches back."""
+        return (self.layer.kernel_size[0] - 1) * self.layer.dilation_rate[0]
+
+    def state_size(self, shape: Sequence[int]) -> int:
+        """The state's length for one example whose input has this shape."""
+        return shape[0] * self.past_frames * math.prod(shape[2:])
+
+    def call(self, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        x, state = inputs
+        history, state = _continued(x, state, self.past_frames, 1)
+        if self.layer.padding != "causal":
+            return [self.layer(history)[:, self.past_frames :], state]
+        # One product over the taps: it skips what dilation skips, and can be quantised.
+        layer, (batch, frames, channels) = self.layer, ops.shape(x)
+        starts = range(0, self.past_frames + 1, layer.dilation_rate[0])
+        taps = tf.concat([history[:, start : start + frames] for start in starts], axis=-1)
+        if layer.groups == 1:
+            y = tf.reshape(taps, [-1, len(starts) * channels]) @ tf.reshape(layer.kernel, [-1, layer.filters])
+        else:
+            grouped = tf.reshape(taps, [-1, len(starts), layer.groups, channels // layer.groups])
+            kernel = tf.reshape(layer.kernel, [len(starts), channels // layer.groups, layer.groups, -1])
+            y = tf.einsum("nkgc,kcgf->ngf", grouped, kernel)
+        y = tf.reshape(y, [batch, frames, layer.filters])
+        return [layer.activation(y + layer.bias if layer.use_bias else y), state]
+
+
+@register
+class PaddingStep(keras.layers.Layer):
+    """Zero padding by (before, after) on each axis, in which earlier frames take the place of the zeros before.
+
+    Whatever reads the padded frames, such as a convolution without padding, then needs no state of its own.
+    """
+
+    def __init__(self, padding: Sequence[Sequence[int]], time_axis: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.padding, self.time_axis = tuple((int(before), int(after)) for before, after in padding), time_axis
+
+    def state_size(self, shape: Sequence[int]) -> int:
+        """The state's length for one example whose input has this shape."""
+        return math.prod(shape) // shape[self.time_axis] * self.padding[self.time_axis][0]
+
+    def call(self, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        x, state = inputs
+        history, state = _continued(x, state, self.padding[self.time_axis][0], self.time_axis)
+        rest = [(0 if axis == self.time_axis else before, after) for axis, (before, after) in enumerate(self.padding)]
+        return [tf.pad(history, rest), state]
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "padding": self.padding, "time_axis": self.time_axis}
+
+
+def _continued(x: tf.Tensor, state: tf.Tensor, frames: int, axis: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """`x` after the state's frames, and the last `frames` of both as the next state."""
+    past = tf.reshape(state, [-1, *x.shape[1:axis], frames, *x.shape[axis + 1 :]])
+    history = tf.concat([past, x], axis=axis)
+    latest = history[(*[slice(None)] * axis, slice(-frames, None))]
+    return history, tf.reshape(latest, [-1, state.shape[1]])
