@@ -7,11 +7,12 @@ import tensorflow as tf
 
 from mwslc_tf.core.sphere import ring_columns
 from mwslc_tf.core.steering import SEGMENT_FRAMES
+from mwslc_tf.networks.calibration import CalibrationHolder
 from mwslc_tf.networks.temporal_layers import register
 
 
 @register
-class ChannelNormalise(keras.layers.Layer):
+class ChannelNormalise(CalibrationHolder):
     """Split a spectrum (batch, frames, bins, microphones, 2) of real and imaginary parts, less its DC bin.
 
     Returns each bin's unit vector in the same layout, and its power (batch, frames, bins - 1, 1).
