@@ -23,5 +23,5 @@ def build_voice_check(band_channels: int = 32, channels: int = 96) -> keras.Mode
         local = CausalConv(channels, frames=3, width=1)(FrameNormalise()(x))
         x = BroadcastAdd()([x, Pointwise(channels, gain=0.5)(Concatenate()([local, RunningAverage(decay)(local)]))])
     hidden = Pointwise(channels, "relu", name="hidden")(FrameNormalise()(x))
-    speech = Pointwise(1, "sigmoid", gain=0.1, name="speech")(hidden)
+    speech = Pointwise(1, "sigmoid", gain=0.1, dtype="float32", name="speech")(hidden)
     return keras.Model({"maps": maps}, {"speech": speech}, name="voice_check")

@@ -8,7 +8,7 @@ from mwslc_tf.backend.voices.beams import Beams
 CHECK_CHANNELS = 3 * STEP_FRAMES
 CHECK_DELAY_STEPS = 5  # the check judges a step once it has heard this many more
 _MATCH_WIDTH = 0.6  # of a frequency's usual shortfall from a perfect match
-_LEAST_GAIN = 0.05  # on the power of a bin that a rival wins
+_LEAST_GAIN = 0.1  # on the power of a bin that a rival wins
 
 
 def check_maps(beams: Beams) -> np.ndarray:
