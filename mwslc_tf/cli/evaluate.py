@@ -27,6 +27,7 @@ def run(options: Namespace) -> None:
         oracle_directions=options.oracle_directions,
         oracle_masks=options.oracle_masks,
         frames=options.frames,
+        paper_search=options.paper_search,
         pesq=not options.no_pesq,
     )
     model = open_model(options.model)

@@ -8,7 +8,7 @@ from mwslc_tf.core.results import Location
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.listing import one_recording
 from mwslc_tf.inputs.sources import open_source
-from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, rounded_azimuth, rttm
+from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, describe_missing, rounded_azimuth, rttm
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.request import Request
 
@@ -17,10 +17,20 @@ from mwslc_tf.pipeline.request import Request
 def run(options: Namespace) -> None:
     pipeline, recording = Pipeline(options.array, options.model), one_recording(options.recordings)
     request = Request.of(pipeline.array, options.speakers, options.directions)
-    locations = pipeline.locate(open_source(recording.files), request, progress=True).locations
+    located = pipeline.locate(open_source(recording.files), request, progress=True)
+    locations = located.locations
     if options.json:
         speakers = [describe_location(location) for location in locations]
-        print(json.dumps({"format": "mwslc-locations", "version": RESULT_VERSION, "speakers": speakers}))
+        print(
+            json.dumps(
+                {
+                    "format": "mwslc-locations",
+                    "version": RESULT_VERSION,
+                    "speakers": speakers,
+                    **describe_missing(located),
+                }
+            )
+        )
     elif options.rttm:
         print(rttm(recording.name.name, locations), end="")
     else:

@@ -117,6 +117,9 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--known-count", action="store_true", help="tell the model how many people speak")
     evaluate.add_argument("--oracle-directions", action="store_true", help="use the true directions")
     evaluate.add_argument("--oracle-masks", action="store_true", help="use the references' masks")
+    evaluate.add_argument(
+        "--paper-search", action="store_true", help="find speakers by peaks and HAC, as the paper does"
+    )
     evaluate.add_argument("--frames", action="store_true", help="also score localisation in each frame")
     evaluate.add_argument("--intervals", action="store_true", help="print 95 %% bootstrap intervals")
     evaluate.add_argument("--no-pesq", action="store_true", help="leave out PESQ, the slowest score")

@@ -34,8 +34,8 @@ def even_grid(array: MicrophoneArray, directions: int) -> np.ndarray:
 
 
 def nearest_directions(azimuth_deg: np.ndarray, grid_deg: np.ndarray) -> np.ndarray:
-    """The grid index nearest to each azimuth, (speakers,)."""
-    return angular_distance(azimuth_deg[:, None], grid_deg).argmin(axis=1)
+    """The grid index nearest to each azimuth, in their shape."""
+    return angular_distance(azimuth_deg[..., None], grid_deg).argmin(axis=-1)
 
 
 def mw_sbc(masks: np.ndarray, azimuth_deg: np.ndarray, grid_deg: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ to its own x axis, and uses the first ring. Other arrays have rings above and be
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -138,7 +138,8 @@ class Sphere:
         return np.exp(-(self.separation(source, (grid_deg, self.ring_elevations_deg.astype(np.float32))) ** 2))
 
 
-def ring_columns(strides: tuple[int, ...] | list[int] = RING_STRIDES) -> np.ndarray:
+@cache
+def ring_columns(strides: tuple[int, ...]) -> np.ndarray:
     """For each azimuth and ring of the grid, flattened, its index among `Sphere.matched_vectors`."""
     counts = AZIMUTHS // np.array(strides)
     return (np.cumsum(counts) - counts + np.arange(AZIMUTHS)[:, None] // np.array(strides)).reshape(-1)

@@ -30,24 +30,27 @@ def network_azimuths(array: MicrophoneArray) -> np.ndarray:
     return array.azimuth_grid()[0] + AZIMUTH_STEP_DEG * np.arange(AZIMUTHS)
 
 
-def grid_vectors(array: MicrophoneArray) -> np.ndarray:
+def grid_vectors(array: MicrophoneArray, on_sphere: bool = False) -> np.ndarray:
     """The vectors (AZIMUTHS * RINGS, 3) along which the network listens, with the rings of an azimuth together."""
+    if on_sphere:
+        return Sphere(array).matched_vectors()
     azimuths = network_azimuths(array)
     if array.is_line:
         return (unit_vectors(azimuths)[:, None] * _LINE_DELAY_SCALES[:, None]).reshape(-1, 3)
     return unit_vectors(azimuths[:, None], RING_ELEVATIONS_DEG).reshape(-1, 3)
 
 
-def array_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
+def array_inputs(array: MicrophoneArray, on_sphere: bool = False) -> dict[str, np.ndarray]:
     """`grid_steering` (BIN_PAIRS, microphones^2, AZIMUTHS * RINGS) and `geometry` (AZIMUTHS, GEOMETRY_FEATURES)."""
+    if on_sphere:
+        return _sphere_inputs(array)
     return {
         "grid_steering": _match_table(array.steering_vectors(grid_vectors(array), _PAIR_FREQUENCIES)),
         "geometry": _geometry_features(array, unit_vectors(network_azimuths(array) + 90), array.is_line),
     }
 
 
-def sphere_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
-    """`array_inputs` for a network on the sphere."""
+def _sphere_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
     sphere = Sphere(array)
     table = _match_table(array.steering_vectors(sphere.matched_vectors(), _PAIR_FREQUENCIES))
     if (uncertainty_m := path_uncertainty(array)).any():

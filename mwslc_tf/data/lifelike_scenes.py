@@ -22,14 +22,14 @@ class LifelikeSceneSampler(HardSceneSampler):
     These scenes need a network with `grid="sphere"`. Their `ingredients` hold the sound as `signals`, already mixed.
     """
 
-    _bank_share = 0.3
+    _bank_share = 0.25
     _noisy_share = 0.6
     _point_share = 0.5
 
     def draw(self, rng: np.random.Generator, samples: int) -> Scene:
         """A scene of that length with 0 to 8 speakers."""
         if rng.random() < self._bank_share:
-            return _premixed(super().draw(rng, samples), samples)
+            return self.draw_at_rest(rng, samples)
         array, room = random_stage(rng)
         count = int(rng.choice(len(_SPEAKER_COUNT_SHARES), p=_SPEAKER_COUNT_SHARES))
         clips, gates = self.speech.draw(rng, count), _turns(rng, count, samples)
@@ -60,6 +60,10 @@ class LifelikeSceneSampler(HardSceneSampler):
             (float(azimuth_deg[-1]), float(elevation_deg[-1])) if is_decoy else None,
             paths[:count],
         )
+
+    def draw_at_rest(self, rng: np.random.Generator, samples: int) -> Scene:
+        """A scene in a room of the bank."""
+        return _premixed(super().draw(rng, samples), samples)
 
 
 def _turns(rng: np.random.Generator, count: int, samples: int) -> np.ndarray:

@@ -71,6 +71,10 @@ class SceneSampler:
         decoy_deg = (float(decoy[0][0]), float(decoy[1][0])) if is_decoy else None
         return Scene(room.array, azimuth_deg, elevation_deg, ingredients, decoy_deg)
 
+    def draw_at_rest(self, rng: np.random.Generator, samples: int) -> Scene:
+        """A scene in which nobody moves."""
+        return self.draw(rng, samples)
+
     def _noise_kinds(self, rng: np.random.Generator, count: int) -> tuple[bool, bool]:
         """Whether a scene with that many speakers has a point noise, and a diffuse one."""
         noisy = rng.random() < (self._noisy_share if count else 0.9)

@@ -38,7 +38,7 @@ def scene_fields(rng: np.random.Generator, scene: Scene, samples: int) -> dict[s
         elevation_deg += rng.normal(0, rng.uniform(0, 7), (len(asked), 1))
     towards = grid.towards(azimuth_deg, elevation_deg)
     return {
-        **steering.sphere_inputs(scene.array),
+        **steering.array_inputs(scene.array, on_sphere=True),
         "curves": grid.gaussians(paths),
         "speaker_steering": steering.path_steering(scene.array, towards.swapaxes(0, 1)),
         "asked": asked,

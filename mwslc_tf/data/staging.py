@@ -70,9 +70,9 @@ def random_talkers(
 def _random_layout(rng: np.random.Generator) -> np.ndarray:
     array = random_array(rng)
     positions = array.centred
-    if len(array) >= 4 and not array.is_line and rng.random() < 0.2:
+    if len(array) >= 4 and not array.is_line and rng.random() < 0.3:
         positions = positions + np.outer(rng.permutation(np.linspace(-0.3, 0.3, len(array))), [0, 0, array.aperture_m])
-    if rng.random() < (0.35 if len(array) == 2 else 0.12):
+    if rng.random() < (0.5 if len(array) == 2 else 0.15):
         widest_m = 0.98 * MAX_APERTURE_M if array.is_line else 1.2
         positions = positions * (0.3 * (widest_m / 0.3) ** rng.random() / MicrophoneArray(positions).aperture_m)
     return positions
@@ -81,13 +81,16 @@ def _random_layout(rng: np.random.Generator) -> np.ndarray:
 def _random_place(
     rng: np.random.Generator, sphere: Sphere, room: LifelikeRoom, nearest_m: float, others: list[np.ndarray]
 ) -> np.ndarray:
-    """Someone who sits or stands nearby, or is close in any direction, or is above or below one of the `others`."""
+    """Someone above or below one of the `others`, or close by at any elevation, or who sits or stands in the room."""
     centre, style = room.microphones.mean(axis=0), rng.random()
-    if style < 0.1 and others:
-        azimuth_deg = sphere.own_angles(normalised(others[-1] - centre))[0]
-        place = centre + rng.uniform(nearest_m, nearest_m + 1) * sphere.towards(azimuth_deg, rng.uniform(0, 75))
-    elif style < 0.3:
-        place = centre + rng.uniform(nearest_m, nearest_m + 1) * normalised(rng.standard_normal(3))
+    if style < 0.55 and not sphere.array.is_line:
+        azimuth_deg = rng.uniform(0, 360)
+        if style < 0.22 and others:
+            azimuth_deg = sphere.own_angles(normalised(others[-1] - centre))[0] + rng.normal(0, 3)
+        elevation_deg = np.degrees(np.arccos(rng.random())) if sphere.is_flat else rng.uniform(-60, 80)
+        sides = [sphere.towards(azimuth_deg, sign * elevation_deg) for sign in (1, -1 if sphere.is_flat else 1)]
+        places = centre + rng.uniform(nearest_m, nearest_m + 1.2) * np.array(sides)
+        place = places[np.minimum(places, room.size - places).min(axis=1).argmax()]
     else:
         place = centre + rng.uniform(nearest_m, nearest_m + rng.choice([1.2, 2, 3.2])) * unit_vectors(
             rng.uniform(0, 360)

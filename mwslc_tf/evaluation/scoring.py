@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
 from mwslc_tf.backend.beamforming.beamformer import Beamformer
-from mwslc_tf.backend.estimator import Features, LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import Estimator, LikelihoodMap, Masks
+from mwslc_tf.backend.locating.cuts import without_cuts
+from mwslc_tf.backend.locating.detection import detect_speakers
 from mwslc_tf.core.coding import ratio_masks, speech_activity
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.core.geometry import angular_distance
+from mwslc_tf.core.geometry import angular_distance, wrapped
 from mwslc_tf.core.resampling import resample
 from mwslc_tf.core.stft import SAMPLE_RATE, stft
 from mwslc_tf.core.threads import threads_from_blas
@@ -23,7 +25,10 @@ from mwslc_tf.evaluation.frames import frame_errors, frame_tallies
 from mwslc_tf.evaluation.localisation import TOLERANCE_DEG, matched_errors, tally
 from mwslc_tf.evaluation.separation import assign_tracks, quality
 from mwslc_tf.inputs.audio import microphone_signals
-from mwslc_tf.pipeline.whole_recording import Recording, directions_of
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.inputs.sources import MemorySource
+from mwslc_tf.pipeline.recording import LocatedRecording
+from mwslc_tf.pipeline.request import Request
 from mwslc_tf.runtime.bundles.bundle import Bundle
 from mwslc_tf.runtime.model import TrainedModel
 
@@ -43,6 +48,7 @@ class Conditions:
     estoi: bool = True
     pesq: bool = True
     post_filter: bool = True
+    paper_search: bool = False
 
 
 def score_set(
@@ -72,34 +78,23 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     """One recording's results. `errors_deg` always comes from a search that is told the speaker count."""
     if case.references is None and (conditions.oracle_masks or conditions.oracle_directions or conditions.frames):
         raise InputError("oracles and frame scores need each speaker's clean reference; add references to the data")
-    recording = Recording.from_audio(case.audio, case.sample_rate, case.array)
+    run, count = _Run(case, model, conditions), len(case.azimuth_deg)
     result: dict[str, Any] = {"name": case.name, "true_deg": case.azimuth_deg.tolist(), "speakers": []}
-    azimuth_deg, elevation_deg = case.azimuth_deg, np.zeros_like(case.azimuth_deg)
-    estimator = cache(lambda: model.estimator(case.array))  # with both oracles, the model need not fit the array
-    features: Features = ()
+    azimuth_deg, located = case.azimuth_deg, None
     if not conditions.oracle_directions:
-        likelihoods, count = estimator().likelihoods(recording.network_input), len(case.azimuth_deg)
-        found = recording.speakers(likelihoods, model.thresholds, count if conditions.known_count and count else None)
-        told = found if count in (0, len(found)) else recording.speakers(likelihoods, model.thresholds, count)
-        (azimuth_deg, elevation_deg), features = directions_of(found), likelihoods.features
+        azimuth_deg, located = run.search(count if conditions.known_count and count else None)
+        told_deg = azimuth_deg if count in (0, len(azimuth_deg)) else run.search(count)[0]
         result |= {
             "found_deg": azimuth_deg.tolist(),
-            "errors_deg": matched_errors([place.azimuth_deg for place in told], case.azimuth_deg).tolist(),
+            "errors_deg": matched_errors(told_deg, case.azimuth_deg).tolist(),
             **asdict(tally(azimuth_deg, case.azimuth_deg, conditions.tolerance_deg)),
         }
         if conditions.frames:
             threshold = model.thresholds.frame_peak or model.thresholds.peak
-            result["frames"] = _frame_scores(case, likelihoods, threshold, conditions.tolerance_deg)
+            result["frames"] = _frame_scores(case, run.likelihoods, threshold, conditions.tolerance_deg)
     if case.references is None or not (model.has_masks or conditions.oracle_masks):
         return result
-    tracks = []
-    if len(azimuth_deg):
-        if conditions.oracle_masks:
-            masks = _oracle_masks(case, recording, azimuth_deg)
-        else:
-            masks = estimator().masks(recording.network_input, azimuth_deg, elevation_deg, features)
-        beamformer = Beamformer(conditions.beamformer, conditions.post_filter)
-        tracks = recording.tracks(beamformer, masks, azimuth_deg, elevation_deg)
+    tracks = run.tracks(azimuth_deg, located) if len(azimuth_deg) else []
     mixture = microphone_signals(case.audio, case.array)[:, 0]
     for track, reference in zip(assign_tracks(tracks, case.references, mixture), case.references.T, strict=True):
         before, after = (
@@ -110,17 +105,66 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     return result
 
 
+class _Run:
+    """The product's pipeline on one case; or, for an oracle or the paper's search, its stages on the whole spectrum."""
+
+    def __init__(self, case: Case, model: TrainedModel | Bundle, conditions: Conditions) -> None:
+        self._case, self._model, self._conditions = case, model, conditions
+        self._signals = Signals.of(MemorySource(case.audio, case.sample_rate, case.array.needed_channels), case.array)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        """Made on demand: with both oracles, the model need not fit the array."""
+        return self._model.estimator(self._case.array)
+
+    @cached_property
+    def _spectrum(self) -> np.ndarray:
+        return self._signals.spectrum()
+
+    @cached_property
+    def likelihoods(self) -> LikelihoodMap:
+        """Of the whole recording."""
+        return self._estimator.likelihoods(without_cuts(self._spectrum))
+
+    def search(self, count: int | None) -> tuple[np.ndarray, LocatedRecording | None]:
+        """The speakers' azimuths in rising order, and the pipeline's state if it found them."""
+        thresholds = self._model.thresholds
+        if self._conditions.paper_search:
+            clusters = detect_speakers(self.likelihoods.likelihood, self._case.array.azimuth_grid(), thresholds, count)
+            return np.sort([wrapped(cluster.azimuth_deg) for cluster in clusters]), None
+        located = LocatedRecording(self._signals, self._estimator, thresholds, Request(count))
+        return np.array([one.azimuth_deg for one in located.locations]), located
+
+    def tracks(self, azimuth_deg: np.ndarray, located: LocatedRecording | None) -> list[np.ndarray]:
+        """One signal (samples,) for each azimuth."""
+        beamformer = Beamformer(self._conditions.beamformer, self._conditions.post_filter)
+        if located is not None and not self._conditions.oracle_masks:
+            return list(np.concatenate(list(located.tracks(beamformer))).T)
+        elevation_deg = np.zeros_like(azimuth_deg)
+        if located is not None:
+            elevation_deg = np.array([one.elevation_deg or 0.0 for one in located.locations])
+        if self._conditions.oracle_masks:
+            masks = _oracle_masks(self._case, self._signals.scale * self._spectrum, azimuth_deg)
+        else:
+            masks = self._estimator.masks(without_cuts(self._spectrum), azimuth_deg, elevation_deg)
+        separated = beamformer(self._case.array, self._spectrum, masks, azimuth_deg, elevation_deg)
+        return list(np.concatenate(list(self._signals.tracks([separated], len(azimuth_deg)))).T)
+
+
 def _direct_spectra(case: Case) -> np.ndarray:
     """(frames, bins, speakers), at the files' own level, to which the masks' floor refers."""
     assert case.references is not None
     return stft(resample(case.references, case.sample_rate, SAMPLE_RATE))
 
 
-def _oracle_masks(case: Case, recording: Recording, azimuth_deg: np.ndarray) -> Masks:
-    """The true masks of the speakers nearest to these directions, one to one. A surplus direction gets zeros."""
+def _oracle_masks(case: Case, mixture: np.ndarray, azimuth_deg: np.ndarray) -> Masks:
+    """The true masks of the speakers nearest to these directions, one to one. A surplus direction gets zeros.
+
+    `mixture` is the spectrum at the files' own level.
+    """
     direct = _direct_spectra(case)
     ratio = ratio_masks(direct)
-    power, rest = np.abs(direct) ** 2, np.abs(recording.signals.scale * recording.spectrum[..., :1] - direct) ** 2
+    power, rest = np.abs(direct) ** 2, np.abs(mixture[..., :1] - direct) ** 2
     share = np.divide(power, power + rest, out=np.zeros_like(power), where=ratio > 0)
     assignment = np.zeros((len(case.azimuth_deg), len(azimuth_deg)), np.float32)
     assignment[linear_sum_assignment(angular_distance(case.azimuth_deg[:, None], azimuth_deg))] = 1

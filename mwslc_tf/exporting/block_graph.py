@@ -13,7 +13,7 @@ from mwslc_tf.core.stft import BINS, FREQUENCIES
 from mwslc_tf.exporting.lowering import LOWERED, by_microphone, reshape
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.streaming import is_ours
-from mwslc_tf.runtime import coding, steered
+from mwslc_tf.runtime import coding, readout, steered
 from mwslc_tf.runtime.bundles.manifest import Shapes
 from mwslc_tf.runtime.bundles.sessions import Session
 from mwslc_tf.runtime.model import TrainedModel
@@ -33,8 +33,9 @@ class BlockGraph(tf.Module):
         shapes: Shapes = {"spectrum": (frames, BINS, len(array), 2)}
         if model.has_masks:
             shapes["directions"] = (slots, 3)
+        tables = steering.array_inputs(array, steered.is_on_sphere(graph.description["outputs"]))
         if model.network == "steered":
-            shapes["grid_steering"] = steering.array_inputs(array)["grid_steering"].shape
+            shapes["grid_steering"] = tables["grid_steering"].shape
         for number, memory in enumerate(graph.memories.values()):
             *leading, channels = memory.shape
             # The open sizes are the number of speakers, and that of microphone pairs in the channels.
@@ -46,12 +47,12 @@ class BlockGraph(tf.Module):
             autograph=False,
         )
         self.read_variables = list(self.step.get_concrete_function().variables)  # a SavedModel needs them as attributes
-        self._array = array
+        self._tables = lambda: tables  # as an attribute, a SavedModel would track them
 
     def session(self) -> tuple[Shapes, Session]:
         """The shapes of the inputs that change, and a session in which TensorFlow runs the graph as it is."""
         shapes = {spec.name: tuple(spec.shape) for spec in self.specs}
-        constants = {name: tf.constant(x) for name, x in steering.array_inputs(self._array).items() if name in shapes}
+        constants = {name: tf.constant(x) for name, x in self._tables().items() if name in shapes}
 
         def run(inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             tensors = {**inputs, **constants}
@@ -66,6 +67,7 @@ class _Block:
     def __init__(self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, inputs: Tensors) -> None:
         self._model, self._graph, self._array, self._inputs = model, graph, array, inputs
         self._next_states: Tensors = {}
+        self._on_sphere = steered.is_on_sphere(graph.description["outputs"])
         if model.has_masks:
             self._azimuth_deg, self._elevation_deg, used = tf.unstack(inputs["directions"], axis=1)
             self._used = reshape(used, [-1, 1, 1, 1])
@@ -74,27 +76,41 @@ class _Block:
         """The bundle's outputs."""
         results = self._run_layers()
         if self._model.grid_deg is None:
-            to_grid = steered.interpolation_matrix(self._array)
-            gated = tf.squeeze(tf.sqrt(results["coding"]) * results["presence"], -1)
-            likelihood = tf.exp(_interpolate(tf.math.log(gated + 1e-9), to_grid))
+            outputs = self._read_out(results)
         else:
             to_grid = coding.interpolation_matrix(self._array, self._model.grid_deg)
-            likelihood = _interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)
-        if "rise" in results and not self._array.is_line:
-            rise = tf.clip_by_value(_interpolate(tf.squeeze(results["rise"], -1), to_grid), 0, 1)
-        else:
-            rise = tf.minimum(likelihood, 0.0)  # zeros, from an operation that no converter turns into a constant
-        outputs = {"likelihood": likelihood, "rise": rise, **self._next_states}
+            outputs = {"likelihood": _interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)}
+        if "rise" not in outputs:  # zeros, from an operation that no converter turns into a constant
+            outputs["rise"] = tf.minimum(outputs["likelihood"], 0.0)
+        outputs |= self._next_states
         if self._model.has_masks:
             masks = results["masks"] if "masks" in results else self._sample(results["coding"])
             outputs["masks"] = masks * self._used
         return outputs
 
+    def _read_out(self, heads: Tensors) -> Tensors:
+        """`Readout` in TensorFlow. A line gets no `rise`."""
+        tables, gated = readout.Readout(self._array, self._on_sphere), tf.sqrt(heads["coding"]) * heads["presence"]
+        logarithms = reshape(tf.transpose(tf.math.log(gated + readout.FLOOR), [0, 2, 1]), [-1, len(tables.matrix)])
+        sampled = reshape(tf.exp(_interpolate(logarithms, tables.matrix)), [gated.shape[0], len(tables.rises), -1])
+        outputs = {"likelihood": tf.reduce_max(sampled, axis=1)}
+        if self._on_sphere:
+            outputs["sphere"] = gated
+        if self._array.is_line:
+            return outputs
+        if not self._on_sphere:
+            return outputs | {
+                "rise": tf.clip_by_value(_interpolate(tf.squeeze(heads["rise"], -1), tables.matrix), 0, 1)
+            }
+        weights = tf.square(sampled)
+        total = tf.reduce_sum(weights, axis=1) + readout.RISE_FLOOR
+        return outputs | {"rise": tf.reduce_sum(weights * tables.rises[:, None], axis=1) / total}
+
     def _run_layers(self) -> Tensors:
         nodes = {node["name"]: node for node in self._graph.description["nodes"]}
         tensors = {
             "spectrum:0": tf.expand_dims(self._inputs["spectrum"], 0),
-            "geometry:0": tf.constant(steering.array_inputs(self._array)["geometry"][None]),
+            "geometry:0": tf.constant(steering.array_inputs(self._array, self._on_sphere)["geometry"][None]),
         }
         for name, node in nodes.items():
             layer, arguments = self._graph.layers[name], [tensors[x] for x in node["inputs"] if x in tensors]

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.request import MAX_SPEAKERS
-from mwslc_tf.pipeline.whole_recording import Recording
 from mwslc_tf.runtime.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, VECTORS_FOLDER
 from mwslc_tf.runtime.bundles.sessions import require
 from mwslc_tf.runtime.model import MODEL_FILE, keras_file, load_model
@@ -62,8 +63,8 @@ def export_model(
         provenance = trained.provenance
     spectrum = None
     if check_audio is not None:
-        recording = Recording.from_audio(*check_audio, microphones)
-        spectrum = recording.spectrum[:_LONGEST_CHECK_FRAMES]
+        signals = Signals.of(MemorySource(*check_audio, microphones.needed_channels), microphones)
+        spectrum = signals.spectrum()[:_LONGEST_CHECK_FRAMES]
         if len(spectrum) < 2 * frames or not spectrum.any():
             raise InputError(
                 "the audio for the check is silent or shorter than two blocks; give some seconds of speech"

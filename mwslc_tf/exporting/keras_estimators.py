@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks, per_frame
 from mwslc_tf.core import steering
 from mwslc_tf.core.coding import nearest_directions
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.geometry import MicrophoneArray, normalised, unit_vectors
 from mwslc_tf.core.stft import HOP, istft
 from mwslc_tf.networks.layer_graph import LayerGraph
 from mwslc_tf.runtime import coding, steered
 from mwslc_tf.runtime.graph import spectrum_blocks
+from mwslc_tf.runtime.readout import Readout
 
 
 class KerasCodingEstimator:
@@ -20,11 +21,11 @@ class KerasCodingEstimator:
         self._graph, self._grid_deg = graph, grid_deg
         self._to_degrees = coding.interpolation_matrix(array, grid_deg)
 
-    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+    def likelihoods(self, spectrum: np.ndarray, keep_features: bool = False) -> LikelihoodMap:
         """The coding's mean over frequency, interpolated to whole degrees."""
         full_coding = coding_of(self._graph, spectrum)
         likelihood = full_coding.mean(axis=1) @ self._to_degrees
-        return LikelihoodMap(likelihood, np.zeros_like(likelihood), [{"coding": full_coding}])
+        return LikelihoodMap(likelihood, np.zeros_like(likelihood), [{"coding": full_coding}] if keep_features else ())
 
     def masks(
         self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
@@ -33,7 +34,8 @@ class KerasCodingEstimator:
         full_coding = features[0]["coding"] if features else coding_of(self._graph, spectrum)
         if full_coding.shape[1] == 1:
             raise InputError(NO_MASKS)
-        masks = full_coding[..., nearest_directions(azimuth_deg, self._grid_deg)]
+        nearest = per_frame(nearest_directions(azimuth_deg, self._grid_deg), len(spectrum))
+        masks = np.take_along_axis(full_coding, nearest[:, None], axis=-1)
         masks = np.concatenate([masks[:, :1], masks], axis=1)
         return Masks(masks, masks)
 
@@ -42,13 +44,11 @@ class KerasSteeredEstimator:
     """For a model with the inputs and outputs of the steered network."""
 
     def __init__(self, graph: LayerGraph, array: MicrophoneArray) -> None:
-        self._graph, self._array = graph, array
+        self._graph, self._array, self._readout = graph, array, Readout(array, steered.is_on_sphere(graph.outputs))
 
-    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+    def likelihoods(self, spectrum: np.ndarray, keep_features: bool = False) -> LikelihoodMap:
         """Likelihoods and elevations on the array's grid."""
-        outputs = self._run(spectrum, np.zeros(1), np.zeros(1))
-        likelihood, rise = steered.on_grid(outputs, steered.interpolation_matrix(self._array), self._array.is_line)
-        return LikelihoodMap(likelihood, np.degrees(np.arccos(1 - rise)))
+        return LikelihoodMap.from_outputs(self._readout(self._run(spectrum, np.zeros(1), np.zeros(1))))
 
     def masks(
         self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
@@ -57,8 +57,12 @@ class KerasSteeredEstimator:
         return Masks.from_bins_above_dc(self._run(spectrum, azimuth_deg, elevation_deg)["masks"])
 
     def _run(self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> dict[str, np.ndarray]:
-        tables = steering.array_inputs(self._array)
-        tables["speaker_steering"] = steering.speaker_steering(self._array, azimuth_deg, elevation_deg)
+        tables = steering.array_inputs(self._array, self._readout.on_sphere)
+        towards = unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
+        if self._readout.on_sphere:
+            tables["speaker_steering"] = steering.path_steering(self._array, towards)
+        else:  # its input has no room for a path
+            tables["speaker_steering"] = steering.path_steering(self._array, normalised(towards.mean(axis=0))[None])[0]
         inputs = {name: table[None] for name, table in tables.items()}
         inputs["spectrum"] = spectrum_blocks(spectrum, len(spectrum))[0]
         return {name: value[0] for name, value in self._graph.run(inputs).items()}

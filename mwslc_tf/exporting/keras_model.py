@@ -14,6 +14,7 @@ from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.core.coding import even_grid
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.sphere import RINGS
 from mwslc_tf.core.stft import HOP, stft
 from mwslc_tf.core.storage import replacing
 from mwslc_tf.exporting.block_graph import BlockGraph
@@ -30,7 +31,7 @@ from mwslc_tf.runtime.bundles.manifest import Shapes
 from mwslc_tf.runtime.bundles.sessions import Session
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import KERAS_FILE, LOCATING_NETWORKS, PAPER_NETWORKS, TrainedModel
-from mwslc_tf.runtime.steered import HEADS
+from mwslc_tf.runtime.steered import heads_of
 
 _TRIAL_HOPS = 11
 _logger = logging.getLogger(__name__)
@@ -155,7 +156,9 @@ def open_keras_model(source: Any) -> KerasModel:
 
 
 def _steered_graph(model: keras.Model) -> LayerGraph:
-    graph, needed = LayerGraph(model), [*HEADS, "masks"]
+    graph = LayerGraph(model)
+    on_rings = "coding" in graph.outputs and graph.outputs["coding"].shape[-1] == RINGS
+    needed = [*heads_of([] if on_rings else ["rise"]), "masks"]
     if missing := [name for name in needed if name not in graph.outputs]:
         raise InputError(f"the steered model {model.name!r} lacks the output {missing[0]!r}; keep build_steered's")
     graph.keep_outputs(needed)

@@ -81,6 +81,8 @@ def write_vectors(folder: Path, manifest: Manifest, bundle: BundleEstimator) -> 
 def _outputs(estimator: Estimator, spectrum: np.ndarray, directions: np.ndarray) -> dict[str, np.ndarray]:
     likelihoods = estimator.likelihoods(spectrum)
     outputs = {"likelihood": likelihoods.likelihood, "rise": 1 - np.cos(np.radians(likelihoods.elevation_deg))}
+    if likelihoods.on_sphere is not None:
+        outputs["sphere"] = likelihoods.on_sphere
     if len(directions):
         masks = estimator.masks(spectrum, directions[:, 0], directions[:, 1])
         outputs["masks"] = np.stack([masks.ratio, masks.direct])

@@ -11,13 +11,12 @@ from tqdm import tqdm
 
 from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.locating.detection import detect_speakers, drop_strays, find_clusters
-from mwslc_tf.backend.locating.elevation import speaker_elevation
 from mwslc_tf.backend.locating.peaks import NEIGHBOURHOOD_DEG
 from mwslc_tf.backend.locating.segments import activity, speech_segments
+from mwslc_tf.backend.locating.step_peaks import step_means
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.locating.voice_check import SPEECH_THRESHOLD, speech_shares
-from mwslc_tf.core.coding import speech_activity
-from mwslc_tf.core.geometry import MicrophoneArray, angular_distance
+from mwslc_tf.core.coding import nearest_directions, speech_activity
+from mwslc_tf.core.geometry import MicrophoneArray, angular_distance, unit_vectors
 from mwslc_tf.core.stft import FRAME_RATE, SAMPLE_RATE, stft
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.mixtures import MixtureSource
@@ -25,6 +24,7 @@ from mwslc_tf.data.scenes import SceneSampler
 from mwslc_tf.evaluation.frames import frame_tallies
 from mwslc_tf.evaluation.localisation import Tally, tally
 from mwslc_tf.runtime.model import TrainedModel
+from mwslc_tf.runtime.voices import listen
 
 PEAK_CHOICES = (0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3)
 SUPPORT_CHOICES_S = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3)
@@ -33,6 +33,7 @@ ACTIVITY_CHOICES = (0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.27, 0.35)
 # The paper's codings peak anywhere from 0.01 to 1, so their choices span it all.
 WIDE_CHOICES = (0.005, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.55, 0.7, 0.85)
 FRAME_PEAK_CHOICES = tuple(np.geomspace(0.001, 0.95, 72).round(5).tolist())
+SPEECH_THRESHOLD = 0.3  # for `Thresholds.speech`
 _SPEECH_RANGE_DB = 35  # a frame further below a speaker's loudest is a pause
 _SCENE_SECONDS = (1.5, 3, 4, 6, 8, 12)  # stray peaks have more chances in a long scene, and speakers fewer in a short
 
@@ -100,13 +101,13 @@ def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int
     search = ThresholdSearch()
     for index in tqdm(range(scenes), "calibrating", unit="scene", disable=None):
         samples = round(_SCENE_SECONDS[index % len(_SCENE_SECONDS)] * SAMPLE_RATE)
-        scene = sampler.draw(np.random.default_rng([seed, index]), samples)
+        scene = sampler.draw_at_rest(np.random.default_rng([seed, index]), samples)
         spectra = mix(scene.ingredients, samples)
         energy = np.sum(np.abs(spectra["direct"].numpy()) ** 2, axis=1)
         speaking = energy > energy.max(axis=0) * 10 ** (-_SPEECH_RANGE_DB / 10)
         spectrum = spectra["mixture"].numpy()
         likelihoods = model.estimator(scene.array).likelihoods(spectrum)
-        noise_deg = _noise_azimuths(spectrum, scene.array, likelihoods.likelihood)
+        noise_deg = _noise_azimuths(spectrum, scene.array, likelihoods)
         search.add(likelihoods, scene.array.azimuth_grid(), scene.azimuth_deg, speaking, noise_deg)
     thresholds, f1 = search.best()
     return replace(thresholds, speech=SPEECH_THRESHOLD), f1
@@ -126,12 +127,18 @@ def calibrate_on_mixtures(
     return search.best()
 
 
-def _noise_azimuths(spectrum: np.ndarray, array: MicrophoneArray, likelihood: np.ndarray) -> list[float]:
+def _noise_azimuths(spectrum: np.ndarray, array: MicrophoneArray, likelihoods: LikelihoodMap) -> list[float]:
     """The clusters that fail the voice check. It runs once per scene, on those that the default thresholds find."""
-    azimuths = [one.azimuth_deg for one in detect_speakers(likelihood, array.azimuth_grid(), Thresholds())]
-    elevations = [speaker_elevation(spectrum, array, likelihood, azimuth) for azimuth in azimuths]
-    shares = speech_shares(spectrum, array, likelihood, azimuths, elevations)
-    return [azimuth for azimuth, share in zip(azimuths, shares, strict=True) if share < SPEECH_THRESHOLD]
+    likelihood, grid_deg = likelihoods.likelihood, array.azimuth_grid()
+    noises, azimuths = [], [one.azimuth_deg for one in detect_speakers(likelihood, grid_deg, Thresholds())]
+    if azimuths:
+        weights = np.array([step_means(activity(likelihood, grid_deg, one)) for one in azimuths]).clip(1e-6, 1)
+        elevations_deg = step_means(likelihoods.elevation_deg)[:, nearest_directions(np.array(azimuths), grid_deg)].T
+        towards = unit_vectors(azimuths, np.average(elevations_deg, axis=1, weights=weights))
+        speech = listen(spectrum, array, towards[:, None].repeat(weights.shape[1], axis=1), weights).speech
+        shares = np.average(speech, axis=1, weights=weights)
+        noises = [azimuth for azimuth, share in zip(azimuths, shares, strict=True) if share < SPEECH_THRESHOLD]
+    return noises
 
 
 def _in_segments(active: np.ndarray) -> np.ndarray:

@@ -71,6 +71,10 @@ class Signals:
             yield analyser.push(block / (self.scale or 1.0))
         yield analyser.flush()
 
+    def spectrum(self) -> np.ndarray:
+        """All of `spectra` at once."""
+        return np.concatenate(list(self.spectra()))
+
     def tracks(self, spectra: Iterable[np.ndarray], speakers: int) -> Iterator[np.ndarray]:
         """Blocks (samples, speakers) with the recording's rate, length and level, from (frames, bins, speakers)."""
         synthesiser, remaining = BlockIstft(self.source.sample_rate, speakers), self.samples

@@ -10,8 +10,9 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.networks.calibration import Calibration, read_calibration, with_calibration
 from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.input_layers import Stft
-from mwslc_tf.networks.steered import INPUT_SHAPES
+from mwslc_tf.networks.steered import input_shapes
 from mwslc_tf.runtime.model import MODEL_FILE, RUN_KERAS_FILE, RUN_MODEL_FOLDER, TrainedModel, keras_file, load_model
+from mwslc_tf.runtime.steered import is_on_sphere
 from mwslc_tf.runtime.stock_kernels import STEP_KERNELS, STOCK_KERNELS
 
 _IN_PYTHON = "and pass the Keras model itself"
@@ -80,7 +81,10 @@ def _rebuilt(trained: TrainedModel) -> keras.Model:
     """The Keras model of a graph of this package's layers. Only the outputs keep their names, so that none clash."""
     description = trained.graph.description
     if trained.array is None:
-        inputs = {name: keras.Input(shape, name=name) for name, shape in INPUT_SHAPES.items()}
+        inputs = {
+            name: keras.Input(shape, name=name)
+            for name, shape in input_shapes(is_on_sphere(description["outputs"])).items()
+        }
         tensors = {f"{name}:0": tensor for name, tensor in inputs.items()}
     else:
         audio = keras.Input((None, len(trained.array)), name="audio")

@@ -134,7 +134,7 @@ class PooledVotes(keras.layers.Layer):
         channels = self.rings * self.bands * trust.shape[-1]
         pooled = tf.transpose(pooled, [0, 2, 1])
         if self.strides is not None:
-            pooled = tf.gather(pooled, ring_columns(self.strides).astype("int32"), axis=1)
+            pooled = tf.gather(pooled, ring_columns(tuple(self.strides)).astype("int32"), axis=1)
         return tf.reshape(pooled, [shape[0], shape[1], pooled.shape[1] // self.rings, channels])
 
     def get_config(self) -> dict[str, Any]:

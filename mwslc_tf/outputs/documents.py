@@ -8,6 +8,7 @@ from typing import Any
 from mwslc_tf.core.results import RESULT_FILE, Location
 from mwslc_tf.core.storage import write_document
 from mwslc_tf.outputs.folder import RTTM_FILE, track_name
+from mwslc_tf.pipeline.recording import LocatedRecording
 
 RESULT_VERSION = 1
 
@@ -24,7 +25,16 @@ def describe_location(location: Location) -> dict[str, Any]:
         "elevation_deg": location.elevation_deg,
         "segments": [list(segment) for segment in location.segments],
         "segment_azimuths_deg": [rounded_azimuth(azimuth_deg) for azimuth_deg in location.segment_azimuths_deg],
+        "path": [
+            [time_s, rounded_azimuth(azimuth), elevation] for time_s, azimuth, elevation in location.path.tolist()
+        ],
     }
+
+
+def describe_missing(recording: LocatedRecording) -> dict[str, Any]:
+    """The JSON form of the sound that is in no track, and of why there is no speaker."""
+    left_out = [{"reason": one.reason, **describe_location(one)} for one in recording.left_out]
+    return {"left_out": left_out, "why_no_speakers": recording.why_nobody}
 
 
 def rttm(name: str, locations: Sequence[Location]) -> str:

@@ -7,11 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from mwslc_tf.core.geometry import wrapped
 from mwslc_tf.core.results import Location, StreamBlock, StreamSpeaker
 from mwslc_tf.outputs.documents import write_documents
 from mwslc_tf.outputs.folder import results_in, track_name
 from mwslc_tf.outputs.wav import WavWriter
-from mwslc_tf.pipeline.whole_recording import wrapped
+
+_PATH_STEP_S = 0.5
 
 
 class Recorder:
@@ -22,6 +24,7 @@ class Recorder:
         self._files, self._has_begun = ExitStack(), False
         self._writers: dict[int, WavWriter] = {}
         self._turns: dict[int, list[tuple[int, int, float]]] = {}  # first sample, end, latest azimuth
+        self._paths: dict[int, list[tuple[float, float, float]]] = {}
 
     def write(self, block: StreamBlock) -> None:
         """Append the block to each speaker's file."""
@@ -48,7 +51,9 @@ class Recorder:
             write_documents(self._folder, self._name, locations, {**self._details, "sample_rate": self._sample_rate})
 
     def _note(self, speaker: StreamSpeaker, start: int, end: int) -> None:
-        turns = self._turns.setdefault(speaker.id, [])
+        turns, path = self._turns.setdefault(speaker.id, []), self._paths.setdefault(speaker.id, [])
+        if not path or start / self._sample_rate - path[-1][0] >= _PATH_STEP_S:
+            path.append((round(start / self._sample_rate, 3), speaker.azimuth_deg, 0.0))
         if turns and turns[-1][1] == start:
             turns[-1] = (turns[-1][0], end, speaker.azimuth_deg)
         else:
@@ -65,4 +70,5 @@ class Recorder:
             wrapped(mean_deg),
             segments,
             segment_azimuths_deg=azimuths_deg.tolist(),
+            path=np.array(self._paths[number]),
         )

@@ -14,7 +14,7 @@ from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.array_spec import describe_array
 from mwslc_tf.inputs.listing import Listed
 from mwslc_tf.inputs.sources import open_source
-from mwslc_tf.outputs.documents import write_documents
+from mwslc_tf.outputs.documents import describe_missing, write_documents
 from mwslc_tf.outputs.folder import (
     REPORT_FILE,
     REPORT_FILES,
@@ -66,10 +66,11 @@ def separate_to_folder(
             "beamformer": pipeline.beamformer.name,
             "post_filter": pipeline.beamformer.is_post_filtered,
             "sample_rate": source.sample_rate,
+            **describe_missing(located),
             **details,
         }
         if report:
-            write_report(staging, recording.title, located.signals, located.locations, located.overview)
+            write_report(staging, recording.title, located)
             content["report"] = REPORT_FILE
         write_documents(staging, recording.name.name, located.locations, content)
     return located.locations

@@ -47,7 +47,8 @@ def location_of(sphere: Sphere, pieces: Sequence[Piece], threshold: float, secon
 
 def _path(sphere: Sphere, pieces: Sequence[Piece], seconds: float) -> np.ndarray:
     """Rows of time, azimuth and elevation: the middle of each piece, and its ends beside a pause."""
-    lines, rows, reached_s = lines_of(pieces, is_aimed=True), [], -1.0
+    lines, reached_s = lines_of(pieces, is_aimed=True), -1.0
+    rows: list[tuple[float, float, float]] = []
     for index, (start_s, end_s) in enumerate(zip(lines.start_s, np.minimum(lines.end_s, seconds), strict=True)):
         times_s = [start_s] if start_s > reached_s + 1e-6 else []
         times_s.append((start_s + end_s) / 2)

@@ -2,23 +2,15 @@
 
 import logging
 import os
-from collections.abc import Iterator
-from typing import Protocol
-
-import numpy as np
 
 from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import NO_MASKS, Estimator
-from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.core.results import Location
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import Source
 from mwslc_tf.pipeline.recording import LocatedRecording, warn_of_missing_sound
-from mwslc_tf.pipeline.overview import Overview
 from mwslc_tf.pipeline.request import Request
-from mwslc_tf.pipeline.whole_recording import Recording, directions_of
 from mwslc_tf.runtime.bundles.bundle import Bundle, open_model
 from mwslc_tf.runtime.model import TrainedModel
 
@@ -76,5 +68,3 @@ class Pipeline:
             effects.append("the rest form a line, which cannot tell front from back")
         _logger.warning("%s", "; ".join([f"{fault} and left out", *effects]))
         return live, estimator
-
-

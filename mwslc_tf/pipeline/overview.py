@@ -1,7 +1,6 @@
 """Likelihoods and masks, shrunk to a picture's width as they pass, in constant memory."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 
 import numpy as np
 

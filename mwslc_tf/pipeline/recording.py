@@ -87,11 +87,9 @@ class LocatedRecording:
         for start, stop in spans(self._frames, _BLOCK_FRAMES, _STRETCH_FRAMES):
             warm_up = min(start, _WARM_UP_FRAMES)
             spectrum = without_cuts(reader.read(start - warm_up, stop))
-            likelihoods = self.estimator.likelihoods(spectrum)
-            if len(self._windows) == 1:
-                self._features = likelihoods.features
-            likelihoods = likelihoods.part(slice(warm_up, None))
-            yield start, spectrum[warm_up:], likelihoods
+            likelihoods = self.estimator.likelihoods(spectrum, keep_features=len(self._windows) == 1)
+            self._features = likelihoods.features
+            yield start, spectrum[warm_up:], likelihoods.part(slice(warm_up, None))
 
     def _listen(self, listener: Listener | FixedListener, skips_steady: bool) -> None:
         with progress_bar("locating", self._frames, self._progress) as bar:

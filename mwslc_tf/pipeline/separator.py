@@ -7,15 +7,14 @@ from numpy.typing import ArrayLike
 
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.results import Analysis, Location, Separation, Speaker
+from mwslc_tf.core.stft import BINS
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.array_spec import ArraySpec
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.recording import LocatedRecording
-from mwslc_tf.core.stft import BINS
 from mwslc_tf.pipeline.request import Request
-from mwslc_tf.pipeline.whole_recording import Recording, directions_of
 
 
 class Separator:
@@ -77,7 +76,7 @@ class Separator:
         masks = recording.masks() if self._pipeline.has_masks else Masks(*np.zeros((2, len(likelihood), BINS, 0)))
         whole = Signals.of(signals.source, self._pipeline.array)  # with any dead microphone
         return Analysis(
-            spectrum=np.concatenate(list(whole.spectra())) * whole.scale,
+            spectrum=whole.spectrum() * whole.scale,
             likelihood=likelihood,
             azimuths_deg=signals.array.azimuth_grid() % 360,
             masks=masks.ratio,

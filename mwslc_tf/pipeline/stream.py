@@ -9,22 +9,25 @@ from numpy.typing import ArrayLike
 from mwslc_tf.backend.beamforming.beamformer import BEAMFORMERS
 from mwslc_tf.backend.beamforming.online import OnlineBeamformers
 from mwslc_tf.backend.beamforming.recursive import RENEWAL_FRAMES
-from mwslc_tf.backend.estimator import NO_MASKS
+from mwslc_tf.backend.estimator import NO_MASKS, LikelihoodMap
 from mwslc_tf.backend.locating.cuts import CutMuter
-from mwslc_tf.backend.tracking.motion import turn
-from mwslc_tf.backend.tracking.tracker import Track, Tracker, frame_peaks
+from mwslc_tf.backend.locating.step_peaks import step_peaks
+from mwslc_tf.backend.tracking.online import RECENT_STEPS, OnlineSource, OnlineSpeakers
+from mwslc_tf.backend.voices.bands import STEP_FRAMES
 from mwslc_tf.core.block_stft import BlockIstft, BlockStft
 from mwslc_tf.core.errors import InputError, check_choice
+from mwslc_tf.core.geometry import angles_of, wrapped
 from mwslc_tf.core.results import StreamBlock, StreamSpeaker
+from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import BINS, FRAME_RATE, HOP, SAMPLE_RATE
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
 from mwslc_tf.inputs.channels import finite_channels, microphone_channels
 from mwslc_tf.inputs.diagnosis.watch import ChannelWatch
 from mwslc_tf.inputs.offset import OffsetRemover
 from mwslc_tf.inputs.sources import as_float, checked_rate, real_samples
-from mwslc_tf.pipeline.whole_recording import wrapped
 from mwslc_tf.runtime.bundles.bundle import open_model
 from mwslc_tf.runtime.online import OnlineNetwork
+from mwslc_tf.runtime.voices import listen
 
 _ACTIVE_FRAMES = round(0.25 * FRAME_RATE)
 _LEAST_GAP_DEG = 8.0  # of two speakers nearer than this, only the one heard last gets audio
@@ -54,11 +57,16 @@ class Stream:
             BlockStft(self._sample_rate, len(self._array)),
             BlockIstft(self._sample_rate, 0),
         )
-        self._tracker, self._beamformers = Tracker(self._thresholds), OnlineBeamformers(self._array, beamformer)
-        self._grid_deg, self._mute_cuts = self._array.azimuth_grid(), CutMuter()
+        self._sphere, self._mute_cuts = Sphere(self._array), CutMuter()
+        self._tracker = OnlineSpeakers(self._sphere, self._thresholds, self._speech_of)
+        self._beamformers = OnlineBeamformers(self._array, beamformer)
+        self._recent: deque[np.ndarray] = deque(maxlen=RECENT_STEPS * STEP_FRAMES)  # frames, for the voice check
+        self._step: list[LikelihoodMap] = []  # of the frames of a step that is not complete yet
+        self._angles_deg: list[tuple[float, float]] = []  # each speaker's azimuth and elevation
+        self._frame = -1
         self._frames: deque[np.ndarray] = deque()
         self._steered: dict[int, tuple[float, float]] = {}
-        self._steered_at = 0
+        self._steered_at = self._steered_among = 0  # a frame, and the number of speakers then
         self._active_until: list[int] = []  # a frame for each speaker
         self._received = self._given = 0
         self._has_ended = False
@@ -98,9 +106,9 @@ class Stream:
             spectrum = np.stack([self._frames.popleft() for _ in range(self._network.frames)])
             self._steer()
             likelihoods, numbers, masks = self._network.step(self._mute_cuts(spectrum), self._steered)
-            for index, peaks in enumerate(frame_peaks(likelihoods, self._grid_deg, self._thresholds.peak)):
-                self._tracker.step(peaks if spectrum[index].any() else [])
-                is_heard = self._note_activity()
+            for index, frame in enumerate(spectrum):
+                self._track(frame, likelihoods.part(slice(index, index + 1)))
+                is_heard = [speaker.speaks(0.0) for speaker in self._tracker.speakers]
                 output = np.zeros((1, BINS, len(is_heard)), np.complex64)
                 output[0][:, [number - 1 for number in numbers]] = self._beamformers.step(
                     spectrum[index],
@@ -114,30 +122,51 @@ class Stream:
 
     def _steer(self) -> None:
         """Give the slots to the speakers heard last, and renew their directions every few frames."""
-        chosen: dict[int, Track] = {}
-        by_recency = sorted(enumerate(self._tracker.speakers, 1), key=lambda pair: -self._active_until[pair[0] - 1])
-        for number, track in by_recency:
-            gaps = (abs(turn(track.motion.azimuth_deg, other.motion.azimuth_deg)) for other in chosen.values())
-            if len(chosen) < self._network.slots and min(gaps, default=180) >= _LEAST_GAP_DEG:
-                chosen[number] = track
-        if chosen.keys() != self._steered.keys() or self._tracker.frame - self._steered_at >= RENEWAL_FRAMES:
-            self._steered = {
-                number: (one.motion.azimuth_deg, one.motion.elevation_deg) for number, one in chosen.items()
-            }
-            self._steered_at = self._tracker.frame
-            self._beamformers.steer(self._steered)
+        chosen: list[int] = []
+        speakers = self._tracker.speakers
+        if self._frame - self._steered_at < RENEWAL_FRAMES and len(speakers) == self._steered_among:
+            return
+        for index in sorted(range(len(speakers)), key=lambda index: -self._active_until[index]):
+            taken = np.reshape([speakers[other].point for other in chosen], (-1, 3))
+            gap_deg = self._sphere.gap_deg(speakers[index].point, taken).min(initial=180)
+            if len(chosen) < self._network.slots and gap_deg >= _LEAST_GAP_DEG:
+                chosen.append(index)
+        self._steered = {index + 1: self._angles_deg[index] for index in chosen}
+        self._steered_at, self._steered_among = self._frame, len(speakers)
+        self._beamformers.steer(self._steered)
 
-    def _note_activity(self) -> list[bool]:
-        """Make room for new speakers, and say who may be speaking in this frame, however faintly."""
-        frame = self._tracker.frame
-        for index, track in enumerate(self._tracker.speakers):
+    def _track(self, frame: np.ndarray, likelihoods: LikelihoodMap) -> None:
+        """Take one frame. When it completes a step, make room for new speakers and note who speaks where."""
+        self._frame += 1
+        self._recent.append(frame)
+        self._step.append(likelihoods)
+        if len(self._step) < STEP_FRAMES:
+            return
+        is_sound = any(self._recent[-1 - back].any() for back in range(STEP_FRAMES))
+        (peaks,) = step_peaks(
+            LikelihoodMap.joined(self._step), self._sphere, self._thresholds.peak if is_sound else 2.0
+        )
+        self._step = []
+        self._tracker.add(peaks)
+        for index, speaker in enumerate(self._tracker.speakers):
             is_new = index == len(self._active_until)
             if is_new:
                 self._active_until.append(0)
                 self._istft.add_channel()
-            if is_new or track.speaks(frame, self._thresholds.activity):
-                self._active_until[index] = frame + _ACTIVE_FRAMES
-        return [track.speaks(frame, 0.0) for track in self._tracker.speakers]
+            if is_new or speaker.speaks(self._thresholds.activity):
+                self._active_until[index] = self._frame + _ACTIVE_FRAMES
+        azimuths_deg, elevations_deg = angles_of(self._towards(self._tracker.speakers))
+        self._angles_deg = list(zip(azimuths_deg.tolist(), elevations_deg.tolist(), strict=True))
+
+    def _speech_of(self, sources: list[OnlineSource]) -> float:
+        steps = len(self._recent) // STEP_FRAMES
+        weights = np.minimum([list(source.heights)[-steps:] for source in sources], 1)
+        towards = self._towards(sources)[:, None].repeat(steps, axis=1)
+        speech = listen(np.array(self._recent), self._array, towards, weights).speech
+        return float(np.average(speech[0], weights=weights[0]))
+
+    def _towards(self, sources: list[OnlineSource]) -> np.ndarray:
+        return self._sphere.towards_points(np.reshape([source.point for source in sources], (-1, 3)))
 
     def _block(self, audio: np.ndarray) -> list[StreamBlock]:
         audio = audio[: self._received - self._given]
@@ -146,11 +175,11 @@ class Stream:
         speakers = [
             StreamSpeaker(
                 id=index + 1,
-                azimuth_deg=wrapped(track.motion.azimuth_deg),
-                active=self._tracker.frame <= self._active_until[index],
+                azimuth_deg=wrapped(azimuth_deg),
+                active=self._frame <= self._active_until[index],
                 audio=np.ascontiguousarray(audio[:, index]),
             )
-            for index, track in enumerate(self._tracker.speakers)
+            for index, (azimuth_deg, _) in enumerate(self._angles_deg)
         ]
         self._given += len(audio)
         return [StreamBlock(self._given - len(audio), len(audio), speakers)]

@@ -27,7 +27,9 @@ class Talker:
 
     def distance_s(self, times_s: np.ndarray) -> np.ndarray:
         """From each time to the nearest segment; at least `_DOUBT_S` stands for any longer time."""
-        near = self.segments[(self.segments[:, 1] > times_s[0] - _DOUBT_S) & (self.segments[:, 0] < times_s[-1] + _DOUBT_S)]
+        near = self.segments[
+            (self.segments[:, 1] > times_s[0] - _DOUBT_S) & (self.segments[:, 0] < times_s[-1] + _DOUBT_S)
+        ]
         return np.maximum(near[:, :1] - times_s, times_s - near[:, 1:]).min(axis=0, initial=np.inf).clip(0)
 
 
@@ -62,11 +64,13 @@ class Window:
         gains = np.zeros((len(spectrum), len(self.paths), len(self._talkers)), np.float32)
         for number in set(self._owners.values()):
             own = [piece for piece, owner in self._owners.items() if owner == number]
-            own_path = np.array([path_of[piece] for piece in own])[nearest_pieces(own, self._times_s)[0]]
+            own_path = np.array([path_of[piece] for piece in own])[nearest_pieces(own, self._times_s)]
             for index in np.unique(own_path).tolist():
                 path = self.paths[index]
-                holder = np.array([self._owners[piece] for piece in path])[nearest_pieces(path, self._times_s)[0]]
-                is_open = self._is_heard[number] | (_spread(is_masked[index]) > 0) & (self._distances_s[number] < _DOUBT_S)
+                holder = np.array([self._owners[piece] for piece in path])[nearest_pieces(path, self._times_s)]
+                is_open = self._is_heard[number] | (_spread(is_masked[index]) > 0) & (
+                    self._distances_s[number] < _DOUBT_S
+                )
                 is_theirs = (holder == number) | (self._distances_s[number] == 0)
                 gains[:, index, number] = _spread(is_open & is_theirs & (own_path == index))
         return gains

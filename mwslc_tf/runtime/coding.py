@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks, per_frame
 from mwslc_tf.core.coding import nearest_directions
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
@@ -20,9 +20,11 @@ class CodingEstimator:
         self._graph, self._grid_deg = graph, grid_deg
         self._to_degrees = interpolation_matrix(array, grid_deg)
 
-    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+    def likelihoods(self, spectrum: np.ndarray, keep_features: bool = False) -> LikelihoodMap:
         """The coding's mean over frequency, interpolated to whole degrees."""
-        averaged = self._run(spectrum, np.arange(len(self._grid_deg)), lambda coding: coding.mean(axis=-2))
+        averaged = np.concatenate(
+            self._run(spectrum, np.arange(len(self._grid_deg)), lambda coding: coding.mean(axis=-2))
+        )
         likelihood = averaged @ self._to_degrees
         return LikelihoodMap(likelihood, np.zeros_like(likelihood))
 
@@ -30,17 +32,23 @@ class CodingEstimator:
         self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
     ) -> Masks:
         """The coding at the nearest directions of the grid. It is the only mask, so it also stands for `direct`."""
-        masks = self._run(spectrum, nearest_directions(azimuth_deg, self._grid_deg), lambda coding: coding)
+        nearest = per_frame(nearest_directions(azimuth_deg, self._grid_deg), len(spectrum))
+        asked = np.unique(nearest)
+        columns = np.split(np.searchsorted(asked, nearest)[:, None], range(_BLOCK_FRAMES, len(nearest), _BLOCK_FRAMES))
+        blocks = zip(self._run(spectrum, asked, lambda coding: coding), columns, strict=True)
+        masks = np.concatenate([np.take_along_axis(block, wanted, axis=-1) for block, wanted in blocks])
         if masks.shape[1] == 1:
             raise InputError(NO_MASKS)
         masks = np.concatenate([masks[:, :1], masks], axis=1)
         return Masks(masks, masks)
 
-    def _run(self, spectrum: np.ndarray, asked: np.ndarray, keep: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _run(
+        self, spectrum: np.ndarray, asked: np.ndarray, keep: Callable[[np.ndarray], np.ndarray]
+    ) -> list[np.ndarray]:
         blocks = [{"spectrum": block, "directions": asked[None]} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
         columns = slice(None) if "directions" in self._graph.description["inputs"] else asked  # stock layers give all
         results = self._graph.run(blocks, ["coding"], lambda coding: keep(coding[..., columns]))
-        return np.concatenate([block["coding"][0] for block in results])
+        return [block["coding"][0] for block in results]
 
 
 def interpolation_matrix(array: MicrophoneArray, grid_deg: np.ndarray) -> np.ndarray:

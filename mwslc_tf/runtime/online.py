@@ -56,5 +56,5 @@ class OnlineNetwork:
         (block,) = spectrum_blocks(spectrum, self.frames)
         outputs = self._run({**self._states, "spectrum": block[0], "directions": directions})
         self._states = {name: outputs[f"next_{name}"] for name in self._states}
-        likelihoods = LikelihoodMap(outputs["likelihood"], np.degrees(np.arccos(1 - outputs["rise"])))
+        likelihoods = LikelihoodMap.from_outputs(outputs)
         return likelihoods, list(held.values()), Masks.from_bins_above_dc(outputs["masks"][list(held)])

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from mwslc_tf.core.sphere import ring_columns
+from mwslc_tf.core.steering import SEGMENT_FRAMES
+
 _LOG2_E = 1.4426950408889634
 
 
@@ -28,15 +31,19 @@ def log_ratio(power: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def match(products: np.ndarray, table: np.ndarray) -> np.ndarray:
     matches = np.empty((*products.shape[:3], table.shape[-1]), np.float32)
-    np.matmul(products.swapaxes(1, 2), table, out=matches.swapaxes(1, 2))
+    tables = [table] if table.ndim < 5 else list(table.swapaxes(0, 1))
+    length = SEGMENT_FRAMES if len(tables) > 1 else products.shape[1]
+    for number, part in enumerate(tables):
+        frames = slice(number * length, (number + 1) * length)
+        np.matmul(products[:, frames].swapaxes(1, 2), part, out=matches[:, frames].swapaxes(1, 2))
     return matches
 
 
-def match_summary(matches: np.ndarray, *, columns: np.ndarray | None = None) -> np.ndarray:
-    """With `columns`, here and in `pooled_votes`, direction d has the match in column columns[d]."""
+def match_summary(matches: np.ndarray, *, shares: np.ndarray | None = None, **_: np.ndarray) -> np.ndarray:
+    """With `shares`, here and in `pooled_votes`, each column stands for that share of the directions."""
     starts = np.arange(0, matches.size, matches.shape[-1])
     best = np.maximum.reduceat(matches.reshape(-1), starts).reshape(matches.shape[:-1])  # twice as fast as max
-    mean = _direction_mean(matches, columns)
+    mean = _direction_mean(matches, shares)
     return np.stack([best, mean, _closeness(best), 0.5 * np.log(best - mean + 0.01)], axis=-1)
 
 
@@ -48,20 +55,25 @@ def pooled_votes(
     bands: int,
     rings: int,
     sharpness: float,
-    columns: np.ndarray | None = None,
+    strides: list[int] | None = None,
+    shares: np.ndarray | None = None,
+    columns: np.ndarray | None = None,  # for each direction
 ) -> np.ndarray:
     batch, frames, bins, directions = matches.shape
     best, lead = summary[..., :1], summary[..., :1] - summary[..., 1:2]
     votes = matches - best
     votes *= sharpness * _LOG2_E / (lead + 0.01)
     np.exp2(votes, out=votes)
-    half, spread = trust.shape[-1] // 2, np.sqrt(_direction_mean(votes, columns))[..., None]
+    half, spread = trust.shape[-1] // 2, np.sqrt(_direction_mean(votes, shares))[..., None]
     terms = ((trust[..., :half] / spread, votes), (trust[..., half:] / (lead + 0.05), matches))
     banded = (batch, frames, bands, bins // bands, -1)
     sums = [weights.reshape(banded).swapaxes(-1, -2) @ values.reshape(banded) for weights, values in terms]
     pooled = np.concatenate(sums, axis=-2).reshape(batch, frames, -1, directions)
-    pooled -= _direction_mean(pooled, columns)[..., None]
+    pooled -= _direction_mean(pooled, shares)[..., None]
     by_direction = np.multiply(pooled.swapaxes(-1, -2), 4 * bands / bins, order="C")
+    if strides is not None:
+        on_grid = ring_columns(tuple(strides))
+        columns = on_grid if columns is None else columns[on_grid]
     if columns is not None:
         by_direction = by_direction.take(columns, axis=2)
     return by_direction.reshape(batch, frames, by_direction.shape[2] // rings, -1)
@@ -93,6 +105,6 @@ def channel_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("...c,...c->...", first, second)[..., None]
 
 
-def _direction_mean(x: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
-    counts = np.ones(x.shape[-1]) if columns is None else np.bincount(columns)
-    return (x.reshape(-1, len(counts)) @ (counts / counts.sum()).astype(np.float32)).reshape(x.shape[:-1])
+def _direction_mean(x: np.ndarray, shares: np.ndarray | None) -> np.ndarray:
+    shares = np.full(x.shape[-1], 1 / x.shape[-1], np.float32) if shares is None else shares
+    return (x.reshape(-1, len(shares)) @ shares).reshape(x.shape[:-1])

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mwslc_tf.backend.beamforming import wpd
+from mwslc_tf.backend.beamforming.moving import block_directions, follow_speaker
 from mwslc_tf.backend.beamforming.mvdr import mvdr
 from mwslc_tf.backend.beamforming.post_filter import post_filter
-from mwslc_tf.backend.beamforming.moving import block_directions, follow_speaker
-from mwslc_tf.core.steering import SEGMENT_FRAMES
-from mwslc_tf.core.stft import FREQUENCIES, HOP, frame_count
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.errors import check_choice
 from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
+from mwslc_tf.core.steering import SEGMENT_FRAMES
+from mwslc_tf.core.stft import FREQUENCIES, HOP, frame_count
 
 BEAMFORMERS = ("wpd", "mvdr")
 

@@ -9,8 +9,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mwslc_tf.backend.beamforming.moving import follow_speaker
-
 from mwslc_tf.backend.beamforming.dereverberation import dereverberate, prediction_taps
 from mwslc_tf.backend.beamforming.linear_algebra import (
     apply_weights,
@@ -18,13 +16,16 @@ from mwslc_tf.backend.beamforming.linear_algebra import (
     loaded,
     weighted_covariance,
 )
+from mwslc_tf.backend.beamforming.moving import follow_speaker
 from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
 from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.stft import HOP, SAMPLE_RATE
 from mwslc_tf.core.threads import map_in_threads
 
-HOP_SAMPLES = 384  # frames of 48 ms hold more of a room's response than the network's, and still leave early echoes to WPE
+HOP_SAMPLES = (
+    384  # frames of 48 ms hold more of a room's response than the network's, and still leave early echoes to WPE
+)
 FREQUENCIES = np.linspace(0, SAMPLE_RATE / 2, HOP_SAMPLES + 1)
 _LOADING = 1e-6
 _MASK_OFFSET = 0.05
@@ -33,7 +34,9 @@ _MASKED_POWER_SHARE = 0.3
 _BAND_BINS = 65
 
 
-def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray, paths: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
+def wpd(
+    spectrum: np.ndarray, masks: Masks, steering: np.ndarray, paths: Mapping[int, np.ndarray] | None = None
+) -> np.ndarray:
     """Separate (frames, bins, microphones) into (frames, bins, speakers).
 
     `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`. `paths`
@@ -55,7 +58,9 @@ def on_own_bins(steering: np.ndarray) -> np.ndarray:
     return ((1 - share) * np.abs(below) + share * np.abs(above)) * np.exp(1j * phase)
 
 
-def _two_passes(signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, paths: Mapping[int, np.ndarray]) -> np.ndarray:
+def _two_passes(
+    signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, paths: Mapping[int, np.ndarray]
+) -> np.ndarray:
     """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
 
     The first pass takes each speaker's power from the masks and shares one WPE filter. The second refines powers and

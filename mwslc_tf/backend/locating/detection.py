@@ -1,6 +1,5 @@
-"""From a likelihood map to speakers: peaks, clusters, and the rule that drops stray clusters."""
+"""The paper's way from a likelihood map to speakers at rest: peaks and clusters. We add a rule for stray clusters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,18 +30,11 @@ def detect_speakers(
     grid_deg: np.ndarray,
     thresholds: Thresholds,
     count: int | None = None,
-    noises_among: Callable[[list[Cluster]], list[Cluster]] = lambda _: [],
 ) -> list[Cluster]:
-    """The clusters in (frames, directions) that pass `thresholds`, or exactly the `count` best, best first.
-
-    `noises_among` picks those that are not speech. They come after the speakers, and before the strays.
-    """
-    found = find_clusters(likelihood, grid_deg, thresholds.peak)
-    noises = noises_among([cluster for cluster in found if cluster.support_s >= thresholds.support_s])
-    speakers = drop_strays([cluster for cluster in found if cluster not in noises], thresholds)
+    """The clusters in (frames, directions) that pass `thresholds`, or exactly the `count` best, best first."""
+    clusters = find_clusters(likelihood, grid_deg, thresholds.peak)
     if count is None:
-        return speakers
-    clusters = list(dict.fromkeys([*speakers, *noises, *found]))
+        return drop_strays(clusters, thresholds)
     if len(clusters) < count:
         weaker = find_clusters(likelihood, grid_deg, 0.0)
         weaker += [Cluster(float(grid_deg[index]), 0.0) for index in np.argsort(-likelihood.sum(axis=0))]

@@ -23,7 +23,9 @@ def elevation_choices(sphere: Sphere, near_deg: float | None = None) -> np.ndarr
     return choices_deg[np.abs(sphere.height(choices_deg) - sphere.height(np.array(near_deg))) <= _REACH]
 
 
-def best_direction(spectrum: np.ndarray, array: MicrophoneArray, strength: np.ndarray, choices: np.ndarray) -> np.ndarray:
+def best_direction(
+    spectrum: np.ndarray, array: MicrophoneArray, strength: np.ndarray, choices: np.ndarray
+) -> np.ndarray:
     """Of the unit vectors (choices, 3), the one that the spectrum (frames, bins, microphones) matches best.
 
     `strength` (frames,) is the speaker's likelihood. Each frequency has the same total vote.

@@ -34,11 +34,11 @@ def into_paths(sphere: Sphere, pieces: Sequence[Piece], owners: Mapping[Piece, i
     return [[pieces[index] for index in path] for path in paths]
 
 
-def nearest_pieces(pieces: Sequence[Piece], times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each time, the index of the nearest piece, the stronger one where they overlap, and its distance in seconds."""
+def nearest_pieces(pieces: Sequence[Piece], times_s: np.ndarray) -> np.ndarray:
+    """For each time, the index of the nearest piece, or of the stronger one where they overlap."""
     lines, supports_s = lines_of(pieces), np.array([piece.support_s for piece in pieces])
     distances_s = np.maximum(np.maximum(lines.start_s - times_s[:, None], times_s[:, None] - lines.end_s), 0)
-    return (distances_s - 1e-4 * supports_s).argmin(axis=1), distances_s.min(axis=1)
+    return (distances_s - 1e-4 * supports_s).argmin(axis=1)
 
 
 def follow(sphere: Sphere, path: Sequence[Piece], times_s: np.ndarray) -> np.ndarray:
@@ -50,4 +50,4 @@ def follow(sphere: Sphere, path: Sequence[Piece], times_s: np.ndarray) -> np.nda
     strays_deg = sphere.gap_deg(tracked.at(lines.start_s), centre) + sphere.gap_deg(tracked.at(lines.end_s), centre)
     if np.average(strays_deg, weights=weights) / 2 <= _STILL_DEG:
         return sphere.towards_points(np.tile(mean, (len(times_s), 1)))
-    return sphere.towards_points(lines.take(nearest_pieces(path, times_s)[0]).at(times_s))
+    return sphere.towards_points(lines.take(nearest_pieces(path, times_s)).at(times_s))

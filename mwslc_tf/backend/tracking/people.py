@@ -52,7 +52,9 @@ def join_people(
     """
     people: list[list[Piece]] = []
     for start in range(0, len(groups), _MOST_GROUPS):
-        people = _Merger(sphere, [*people, *groups[start : start + _MOST_GROUPS]], activity, motion, voice).run(least_odds)
+        people = _Merger(sphere, [*people, *groups[start : start + _MOST_GROUPS]], activity, motion, voice).run(
+            least_odds
+        )
     return people
 
 
@@ -109,7 +111,9 @@ class _Merger:
         speeds_deg_s = np.maximum(self._speeds_deg_s, usual_deg_s[self._labels])
         speeds_deg_s = (speeds_deg_s + speeds_deg_s[neighbours]) / 2
         odds = link_log_odds(self._sphere, self._lines, lines, speeds_deg_s, self._motion)
-        weights = self._supports_s * self._supports_s[neighbours] / (0.3 + np.maximum(pause_s(self._lines, lines), 0)) ** 2
+        weights = (
+            self._supports_s * self._supports_s[neighbours] / (0.3 + np.maximum(pause_s(self._lines, lines), 0)) ** 2
+        )
         return self._by_group((weights * odds).sum(axis=0)) / (self._by_group(weights.sum(axis=0)) + 1e-300)
 
     def _speak_at_once(self, label: int) -> np.ndarray:

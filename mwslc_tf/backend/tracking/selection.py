@@ -91,7 +91,9 @@ class _Support:
         edges_s, rates = np.append(lines.start_s, lines.end_s), supports_s / (lines.end_s - lines.start_s)
         order = np.argsort(edges_s)
         self._edges_s = edges_s[order]
-        self._totals_s = np.append(0, np.cumsum(np.cumsum(np.append(rates, -rates)[order])[:-1] * np.diff(self._edges_s)))
+        self._totals_s = np.append(
+            0, np.cumsum(np.cumsum(np.append(rates, -rates)[order])[:-1] * np.diff(self._edges_s))
+        )
 
     def within(self, start_s: np.ndarray | float) -> np.ndarray:
         before, after = (np.interp(start_s + late_s, self._edges_s, self._totals_s) for late_s in (0, SUPPORT_WINDOW_S))

@@ -57,7 +57,9 @@ class Tracker:
             return []
         known = list(self._alive)
         others = np.array([*peaks.points, *(one.predicted(self.step) for one in known)])
-        between_peaks, to_tracklets = np.split(self._sphere.gap_deg(peaks.points[:, None], others), [len(peaks.points)], 1)
+        between_peaks, to_tracklets = np.split(
+            self._sphere.gap_deg(peaks.points[:, None], others), [len(peaks.points)], 1
+        )
         to_tracklets /= np.array([_GATE_DEG + _GATE_DEG_S * STEP_S * (self.step - one.step) for one in known])
         used, fed = list[int](), []
         for index, (height, point) in enumerate(zip(peaks.heights.tolist(), peaks.points, strict=True)):

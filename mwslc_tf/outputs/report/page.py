@@ -13,19 +13,19 @@ import soundfile
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.inputs.audio import read_mono
-from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.outputs.documents import rounded_azimuth
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_MIXTURE, track_name
-from mwslc_tf.outputs.report.pictures import clock, colour, heat_map, polar_plot, timeline
+from mwslc_tf.outputs.report.pictures import azimuth_ticks, clock, colour, heat_map, path_plot, polar_plot, timeline
 from mwslc_tf.outputs.wav import WavWriter
-from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.recording import LocatedRecording
 
 LONGEST_EMBEDDED_S = 60.0
 _MASK_TICKS = [(0.0, "0 kHz"), (0.5, "4 kHz"), (1.0, "8 kHz")]
 
 
-def write_report(folder: Path, title: str, signals: Signals, locations: Sequence[Location], overview: Overview) -> None:
+def write_report(folder: Path, title: str, recording: LocatedRecording) -> None:
     """Write the page beside the finished tracks. For a long recording, the first microphone's signal is written too."""
+    signals, locations, overview = recording.signals, recording.locations, recording.overview
     with WavWriter(folder / REPORT_MIXTURE, signals.source.sample_rate) as writer:
         for block in signals.blocks():
             writer.write(block[:, 0])
@@ -37,11 +37,18 @@ def write_report(folder: Path, title: str, signals: Signals, locations: Sequence
     rows = [f"<tr><th>Mixture</th><td></td><td></td><td></td><td>{_player(addresses[0], 'Mixture')}</td></tr>"]
     rows += [_speaker_row(number, one, addresses[number]) for number, one in enumerate(locations, 1)]
     array, grid_deg = signals.array, signals.array.azimuth_grid()
-    angles = [(step / 4, f"{(grid_deg[0] + step * (len(grid_deg) // 4)) % 360:.0f}°") for step in range(5)]
+    angles = azimuth_ticks(grid_deg)
     figures = [
         "<h2>Likelihood of speech, by time and direction</h2>",
         heat_map("Likelihood", overview.likelihood / max(overview.likelihood.max(), 0.3), signals.seconds, angles, 170),
     ]
+    if locations or recording.left_out:
+        figures += ["<h2>Paths</h2>", path_plot(locations, recording.left_out, grid_deg, signals.seconds)]
+    if recording.left_out:
+        sounds = [f"{one.azimuth_deg:.0f}° at {clock(one.path[0, 0])} ({one.reason})" for one in recording.left_out]
+        figures.append(f"<p>In grey, sound that is in no track: {', '.join(sounds)}.</p>")
+    if recording.why_nobody is not None:
+        figures.append(f"<p>There is no speaker: {recording.why_nobody}.</p>")
     if locations:
         figures += ["<h2>Who spoke when</h2>", timeline(locations, signals.seconds)]
     for index in range(len(locations)):

@@ -11,6 +11,8 @@ from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
 from mwslc_tf.core.results import Location
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#b5508a", "#a87400", "#2e8fc0", "#6a5acd", "#7f7f20")
+_LEFT_OUT_COLOUR = "#9a9a9a"
+_LONGEST_STROKE_S = 3.2
 _SHADES = np.array([[250, 250, 252], [158, 202, 225], [49, 130, 189], [8, 48, 107], [0, 0, 20]])
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 900, 78, 20, 10, 26
 _PLOT_WIDTH = _WIDTH - _LEFT - _RIGHT
@@ -71,6 +73,28 @@ def heat_map(label: str, values: np.ndarray, seconds: float, ticks: Sequence[tup
         f'<rect {box} class="grid"/>',
     ]
     return _over_time(label, parts, seconds, ticks, height)
+
+
+def path_plot(locations: Sequence[Location], left_out: Sequence[Location], grid_deg: np.ndarray, seconds: float) -> str:
+    """Each speaker's azimuth over time, and in grey that of sound which is in no track."""
+    height, span_deg, parts = 170, 360 if len(grid_deg) == 360 else 180, []
+    shades = [*(_LEFT_OUT_COLOUR for _ in left_out), *(colour(number + 1) for number in range(len(locations)))]
+    for location, shade in zip([*left_out, *locations], shades, strict=True):
+        time_s, azimuth_deg, _ = location.path.T
+        xs = _LEFT + _PLOT_WIDTH * time_s / seconds
+        ys = _TOP + height * (0.5 - ((azimuth_deg - grid_deg[0] - span_deg / 2 + 180) % 360 - 180) / span_deg)
+        is_joined = np.append(False, (np.diff(time_s) <= _LONGEST_STROKE_S) & (np.abs(np.diff(ys)) < height / 4))
+        strokes = (f"{'L' if joined else 'M'}{x:.1f} {y:.1f}h0" for joined, x, y in zip(is_joined, xs, ys, strict=True))
+        parts.append(
+            f'<path d="{"".join(strokes)}" fill="none" stroke="{shade}" stroke-width="3" stroke-linecap="round"/>'
+        )
+    parts.append(f'<rect x="{_LEFT}" y="{_TOP}" width="{_PLOT_WIDTH}" height="{height}" class="grid"/>')
+    return _over_time("Paths", parts, seconds, azimuth_ticks(grid_deg), height)
+
+
+def azimuth_ticks(grid_deg: np.ndarray) -> list[tuple[float, str]]:
+    """Five ticks for a figure whose height spans the grid."""
+    return [(step / 4, f"{(grid_deg[0] + step * (len(grid_deg) // 4)) % 360:.0f}°") for step in range(5)]
 
 
 def timeline(locations: Sequence[Location], seconds: float) -> str:

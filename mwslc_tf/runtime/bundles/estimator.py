@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks
+from mwslc_tf.backend.estimator import NO_MASKS, Features, LikelihoodMap, Masks, per_frame
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.runtime.bundles.manifest import Manifest
 from mwslc_tf.runtime.bundles.sessions import Session, Tensors
@@ -22,38 +22,45 @@ class BundleEstimator:
         self._session, self._manifest = session, manifest
         self._lock = threading.Lock()  # a TFLite interpreter serves one caller at a time
 
-    def likelihoods(self, spectrum: np.ndarray) -> LikelihoodMap:
+    def likelihoods(self, spectrum: np.ndarray, keep_features: bool = False) -> LikelihoodMap:
         """The graph's likelihoods and elevations, with every slot unused."""
-        blocks = [(outputs["likelihood"], outputs["rise"]) for _, outputs in self.blocks(spectrum, np.zeros((0, 2)))]
-        likelihood, rise = (np.concatenate(parts)[: len(spectrum)] for parts in zip(*blocks, strict=True))
-        return LikelihoodMap(likelihood, np.degrees(np.arccos(1 - rise)))
+        names = {"likelihood", "rise", "sphere"} & self._manifest.outputs.keys()
+        blocks = [{name: outputs[name] for name in names} for _, outputs in self.blocks(spectrum, np.zeros((0, 2)))]
+        joined = {name: np.concatenate([block[name] for block in blocks])[: len(spectrum)] for name in names}
+        return LikelihoodMap.from_outputs(joined)
 
     def masks(
         self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features = ()
     ) -> Masks:
         """Masks for these directions, in turns if the slots are too few. The DC bin repeats its neighbour."""
         slots, directions = self._manifest.slots, np.stack([azimuth_deg, elevation_deg], axis=-1)
+        count = directions.shape[-2]
         if not slots:
             raise InputError(NO_MASKS)
-        if len(directions) > slots and self._manifest.network == "steered":
+        if count > slots and self._manifest.network == "steered":
             advice = "so their masks are made in groups and are worse; export with more --slots"
-            _logger.warning("%d speakers exceed the bundle's %d slot(s), %s", len(directions), slots, advice)
+            _logger.warning("%d speakers exceed the bundle's %d slot(s), %s", count, slots, advice)
         turns = [
-            np.concatenate([outputs["masks"][: len(turn)] for _, outputs in self.blocks(spectrum, turn)], axis=1)
-            for turn in np.array_split(directions, -(-len(directions) // slots))
+            np.concatenate([outputs["masks"][: turn.shape[-2]] for _, outputs in self.blocks(spectrum, turn)], axis=1)
+            for turn in np.array_split(directions, -(-count // slots), axis=-2)
         ]
         return Masks.from_bins_above_dc(np.concatenate(turns)[:, : len(spectrum)])
 
     def blocks(self, spectrum: np.ndarray, directions: np.ndarray) -> Iterator[tuple[Tensors, Tensors]]:
-        """Each block's inputs and outputs, for (azimuth, elevation) in the first slots. Zeros fill the last block."""
+        """Each block's inputs and outputs, for (azimuth, elevation) in the first slots. Zeros fill the last block.
+
+        `directions` is (speakers, 2), or has a further first axis for segments.
+        """
         manifest = self._manifest
         inputs = {name: np.zeros(manifest.inputs[name], np.float32) for name in manifest.states}
-        if manifest.slots:
-            inputs["directions"] = np.zeros((manifest.slots, 3), np.float32)
-            inputs["directions"][: len(directions)] = np.pad(directions, ((0, 0), (0, 1)), constant_values=1)
         padded = np.pad(spectrum, ((0, -len(spectrum) % manifest.frames), (0, 0), (0, 0)))
-        for block in spectrum_blocks(padded, manifest.frames):
+        slots = np.zeros((len(padded), manifest.slots, 3), np.float32)
+        for field, values in enumerate([directions[..., 0], directions[..., 1], np.ones(directions.shape[-2])]):
+            slots[:, : directions.shape[-2], field] = per_frame(values, len(padded))
+        for number, block in enumerate(spectrum_blocks(padded, manifest.frames)):
             inputs = {**inputs, "spectrum": block[0]}
+            if manifest.slots:
+                inputs["directions"] = slots[number * manifest.frames + manifest.frames // 2]
             with self._lock:
                 outputs = self._session(inputs)
             yield inputs, outputs

@@ -12,6 +12,7 @@ from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.core import steering, stft
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.storage import read_document, write_document
 from mwslc_tf.runtime.model import MODEL_FILE, WEIGHTS_FILE
 
@@ -55,9 +56,18 @@ class Manifest:
         """The inputs that take the output of the same name with `next_` before it."""
         return [name for name in self.inputs if name.startswith("state_")]
 
+    @property
+    def on_sphere(self) -> bool:
+        """Whether the network is a steered one with the grid "sphere"."""
+        return "sphere" in self.outputs
+
     def constants(self) -> dict[str, np.ndarray]:
         """The inputs that never change. They follow from the array, and are too large to store."""
-        return {name: steering.array_inputs(self.array)[name] for name in self.inputs if name == "grid_steering"}
+        return {
+            name: steering.array_inputs(self.array, self.on_sphere)[name]
+            for name in self.inputs
+            if name == "grid_steering"
+        }
 
     def save(self, folder: Path) -> None:
         """Write the manifest, with the checksums of the graph's files in `folder`."""
@@ -66,7 +76,7 @@ class Manifest:
             "channels": list(self.array.channels or range(len(self.array))),
         }
         grid_deg = self.array.azimuth_grid()
-        content = {
+        content: dict[str, Any] = {
             "runtime": self.runtime,
             "precision": self.precision,
             "network": self.network,
@@ -82,8 +92,13 @@ class Manifest:
         if "grid_steering" in self.inputs:
             content["steering"] = {
                 "speed_of_sound": SPEED_OF_SOUND,
-                "vectors": steering.grid_vectors(self.array).tolist(),
+                "vectors": steering.grid_vectors(self.array, self.on_sphere).tolist(),
             }
+            if self.on_sphere and (uncertainty_m := steering.path_uncertainty(self.array)).any():
+                content["steering"]["uncertainty_m"] = uncertainty_m.tolist()
+        if self.on_sphere:
+            sphere = Sphere(self.array)
+            content["sphere"] = {"axes": sphere.axes.tolist(), "elevations_deg": sphere.ring_elevations_deg.tolist()}
         write_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION, content)
 
     @classmethod

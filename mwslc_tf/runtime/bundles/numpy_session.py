@@ -10,13 +10,14 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.stft import BINS
 from mwslc_tf.runtime import coding, steered
 from mwslc_tf.runtime.model import TrainedModel
+from mwslc_tf.runtime.readout import Readout
 
 
 def input_shapes(model: TrainedModel, array: MicrophoneArray, slots: int) -> dict[str, tuple[int, ...]]:
     """The tensors of a session for single frames. One step on silence shows the states' shapes."""
     spectrum = np.zeros((1, BINS, len(array), 2), np.float32)
     if model.grid_deg is None:
-        tables = steering.array_inputs(array) | {
+        tables = steering.array_inputs(array, steered.is_on_sphere(model.graph.description["outputs"])) | {
             "speaker_steering": steering.speaker_steering(array, *np.zeros((2, slots)))
         }
     else:
@@ -34,7 +35,8 @@ class NumpySession:
         self.model, self._graph, self._array, self._shapes = model, model.graph, array, inputs
         self._state_names = {layer: f"state_{number}" for number, layer in enumerate(model.graph.stateful_layers)}
         if model.grid_deg is None:
-            self._to_grid = steered.interpolation_matrix(array)
+            outputs = model.graph.description["outputs"]
+            self._heads, self._readout = steered.heads_of(outputs), Readout(array, steered.is_on_sphere(outputs))
             self._graph, tables = steered.without_mirror_images(model.graph, array)
             self._tables = {name: table[None] for name, table in tables.items()}
         else:
@@ -50,18 +52,19 @@ class NumpySession:
         states = {layer: (state[used] if state.ndim == 4 else state)[None] for layer, state in states.items()}
         masks = np.zeros((len(used), len(inputs["spectrum"]), steering.NETWORK_BINS, 2), np.float32)
         if self.model.grid_deg is None:
-            wanted = [*steered.HEADS, "masks"] if used.any() else steered.HEADS
+            wanted = [*self._heads, "masks"] if used.any() else self._heads
             results, states = self._graph.step({**feed, **self._speaker_table(directions[used])}, wanted, states)
             block = {name: value[0] for name, value in results.items()}
-            likelihood, rise = steered.on_grid(block, self._to_grid, self._array.is_line)
+            outputs = self._readout(block)
             masks[used] = block.get("masks", 0)
         else:
             results, states = self._graph.step(feed, ["coding"], states)
             likelihood = results["coding"][0].mean(axis=1) @ self._to_grid
-            rise = np.zeros_like(likelihood)
+            outputs = {"likelihood": likelihood, "rise": np.zeros_like(likelihood)}
             asked = nearest_directions(directions[used, 0], self.model.grid_deg)
             masks[used] = np.moveaxis(results["coding"][0][..., asked], -1, 0)[..., None]
-        outputs = {"likelihood": likelihood, "rise": rise} | ({"masks": masks} if len(used) else {})
+        if len(used):
+            outputs["masks"] = masks
         for layer, name in self._state_names.items():
             state = outputs[f"next_{name}"] = np.zeros(self._shapes[name], np.float32)
             if layer in states:
