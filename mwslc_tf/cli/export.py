@@ -1,15 +1,15 @@
 """`mwslc export`."""
 
 import logging
-import os
 from argparse import Namespace
 
+from mwslc_tf.core.tensorflow_startup import without_harmless_lines
 from mwslc_tf.exporting.export import export_model
 from mwslc_tf.inputs.audio import read_audio
 
 
+@without_harmless_lines()  # the converters have start-up lines of their own
 def run(options: Namespace) -> None:
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
     differences = export_model(
         options.model,

@@ -9,10 +9,11 @@ from importlib import import_module
 
 from mwslc_tf.cli.parser import build_parser
 from mwslc_tf.core.errors import ExportError, InputError
+from mwslc_tf.core.extras import install_hint
 
 _EXTRA_BY_COMMAND = {
-    "simulate": "train",
-    "librimix": "train",
+    "simulate": "simulate",
+    "librimix": "simulate",
     "train": "train",
     "evaluate": "eval",
     "export": "export",
@@ -40,8 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ModuleNotFoundError as error:
         if options.command not in _EXTRA_BY_COMMAND:
             raise
-        extra = _EXTRA_BY_COMMAND[options.command]
-        return _fail(f'`{options.command}` needs {error.name}; run pip install ".[{extra}]" in the source folder', 2)
+        return _fail(f"`{options.command}` needs {error.name}; {install_hint(_EXTRA_BY_COMMAND[options.command])}", 2)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
         return 1

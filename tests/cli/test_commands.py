@@ -116,4 +116,4 @@ def test_a_missing_extra_is_named(monkeypatch, refused, tmp_path):
     for module in ("cli.evaluate", "evaluation.scoring", "evaluation.separation"):
         monkeypatch.delitem(sys.modules, f"mwslc_tf.{module}", raising=False)
     monkeypatch.setitem(sys.modules, "pesq", None)
-    assert 'needs pesq; run pip install ".[eval]"' in refused("evaluate", tmp_path)
+    assert "needs pesq; run pip install pesq pystoi" in refused("evaluate", tmp_path)

@@ -84,12 +84,12 @@ def test_the_device_program_runs_with_its_runtime_alone(bundle, demo_audio, tmp_
     assert (plain_si_sdr(masked, tracks) - plain_si_sdr(demo_audio[:48000, :1], tracks)).mean() > 2
 
 
-@pytest.mark.parametrize(("runtime", "extra"), [("onnx", "onnx"), ("tflite", "litert")])
-def test_the_commands_take_a_bundle_without_tensorflow_or_name_the_extra(bundle, demo_audio, tmp_path, runtime, extra):
+@pytest.mark.parametrize("runtime", ["onnx", "tflite"])
+def test_the_commands_take_a_bundle_without_tensorflow_or_name_the_extra(bundle, demo_audio, tmp_path, runtime):
     soundfile.write(tmp_path / "in.wav", demo_audio[:48000], 16000)
     command = ["-m", "mwslc_tf", "separate", tmp_path / "in.wav", "--array", DEMO_ARRAY, "--model", bundle(runtime)]
     bare = environment(tmp_path / "bare", BASE_PACKAGES, with_product=True)
-    assert f'pip install ".[{extra}]"' in run(bare, *command, "-o", tmp_path / "out").stderr
+    assert f"pip install {RUNTIME_PACKAGES[runtime][0]}" in run(bare, *command, "-o", tmp_path / "out").stderr
     exporting = [
         "-m",
         "mwslc_tf",
@@ -102,7 +102,7 @@ def test_the_commands_take_a_bundle_without_tensorflow_or_name_the_extra(bundle,
         "-o",
         tmp_path / "b",
     ]
-    assert 'pip install ".[export]"' in run(bare, *exporting).stderr
+    assert "pip install tensorflow keras tf2onnx" in run(bare, *exporting).stderr
     device = environment(tmp_path / "device", BASE_PACKAGES + RUNTIME_PACKAGES[runtime], with_product=True)
     assert run(device, *command, "-o", tmp_path / "out").returncode == 0
     assert len(json.loads((tmp_path / "out" / "result.json").read_text())["speakers"]) == 3

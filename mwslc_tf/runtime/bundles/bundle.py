@@ -82,7 +82,7 @@ def open_model(model: Any) -> TrainedModel | Bundle:
 
 
 def _open_in_keras(source: Any) -> TrainedModel:
-    require("tensorflow", "train", "a Keras model")
+    require("tensorflow", "keras", "a Keras model")
     from mwslc_tf.exporting.keras_model import open_keras_model  # the one import against the packages' order
 
     return open_keras_model(source)

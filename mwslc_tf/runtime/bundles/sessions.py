@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.extras import install_hint
+from mwslc_tf.core.tensorflow_startup import start_tensorflow
 from mwslc_tf.runtime.bundles.manifest import GRAPH_FILES, Manifest
 from mwslc_tf.runtime.bundles.numpy_session import NumpySession
 from mwslc_tf.runtime.model import load_model
@@ -30,11 +32,11 @@ def open_session(folder: Path, manifest: Manifest) -> Session:
 def require(module: str, extra: str, purpose: str) -> Any:
     """Import an optional module, or name the extra that brings it."""
     try:
+        if module.split(".")[0] in ("tensorflow", "keras"):
+            start_tensorflow()
         return import_module(module)
     except ImportError as error:
-        raise InputError(
-            f'{purpose} needs {module.split(".")[0]}; run pip install ".[{extra}]" in the source folder'
-        ) from error
+        raise InputError(f"{purpose} needs {module.split('.')[0]}; {install_hint(extra)}") from error
 
 
 def _onnx(path: Path, manifest: Manifest) -> Session:
@@ -69,7 +71,7 @@ def _tflite(path: Path, manifest: Manifest) -> Session:
 
 
 def _saved_model(path: Path, manifest: Manifest) -> Session:
-    tf = require("tensorflow", "export", "a SavedModel bundle")
+    tf = require("tensorflow", "keras", "a SavedModel bundle")
     loaded = tf.saved_model.load(str(path))
     constants = {name: tf.constant(value) for name, value in manifest.constants().items()}
 
