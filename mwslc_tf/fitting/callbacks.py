@@ -2,16 +2,18 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
+import numpy as np
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.storage import replacing
 from mwslc_tf.fitting.cluster import Cluster
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.settings import TrainingSettings
+from mwslc_tf.fitting.tensorboard_log import append_epochs
 
 
 def learning_rate(settings: TrainingSettings, steps: int, minutes: float) -> float:
@@ -24,6 +26,16 @@ def learning_rate(settings: TrainingSettings, steps: int, minutes: float) -> flo
     warmup = min(1.0, (steps + 1) / (settings.warmup_steps + 1))
     decay = min(1.0, max(0.01, (1 - progress) / settings.decay_share)) if settings.decay_share else 1.0
     return settings.learning_rate * warmup * settings.decay_factor**drops * decay
+
+
+def check_callbacks(callbacks: Sequence[Any]) -> None:
+    """Refuse what is no callback, and those whose learning rate the run would overwrite at the next step."""
+    for callback in callbacks:
+        name = type(callback).__name__
+        if not isinstance(callback, keras.callbacks.Callback):
+            raise InputError(f"`callbacks` holds a {name}; give instances of keras.callbacks.Callback")
+        if isinstance(callback, keras.callbacks.LearningRateScheduler | keras.callbacks.ReduceLROnPlateau):
+            raise InputError(f"{name} has no effect, as the recipe sets the rate at each step; use its decay_ keys")
 
 
 class RunKeeper(keras.callbacks.Callback):
@@ -49,13 +61,27 @@ class RunKeeper(keras.callbacks.Callback):
             self.model.stop_training = True
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if not math.isfinite(logs["val_loss"]):
+            raise InputError(f"the validation loss is not finite after step {self.steps}; lower training.learning_rate")
         row = {"epoch": epoch + 1, "steps": self.steps, "minutes": self.minutes}
-        rate = {"learning_rate": float(self.model.optimizer.learning_rate.numpy())}
-        self.run.history.append({**row, **rate, **{name: float(value) for name, value in logs.items()}})
+        row["learning_rate"] = float(self.model.optimizer.learning_rate.numpy())
+        for name, value in logs.items():
+            if name not in row and _is_finite_number(value):
+                row[name] = float(value)
+        self.run.history.append(row)
         if self._cluster.is_chief:
             with replacing(self.run.checkpoint(epoch + 1)) as temporary:
                 self.model.save_weights(temporary)
             self.run.save()
+            has_log = self.run.tensorboard_folder.exists()
+            append_epochs(self.run.tensorboard_folder, [row] if has_log else self.run.history)
             if self.run.best_epoch == epoch + 1:
                 self.on_best()
-        self.model.stop_training = self.run.stop_reason() is not None
+        if self.run.stop_reason() is not None:
+            self.model.stop_training = True
+
+
+def _is_finite_number(value: Any) -> bool:
+    """Other callbacks may put anything into the logs."""
+    array = np.asarray(value)
+    return array.ndim == 0 and array.dtype.kind in "biuf" and bool(np.isfinite(array))

@@ -50,7 +50,7 @@ def fit_on_workers(
     validation: tuple[tf.data.Dataset, int],
     epochs: range,
     steps_per_epoch: int,
-    callback: keras.callbacks.Callback,
+    callbacks: list[keras.callbacks.Callback],
 ) -> None:
     """`Model.fit`'s loop, which Keras cannot run across workers. `training` is this worker's shard, per device.
 
@@ -75,9 +75,11 @@ def fit_on_workers(
     def step(iterator: tf.distribute.DistributedIterator, learn: bool) -> tf.Tensor:
         return strategy.reduce("SUM", strategy.run(lambda batch: loss_of(batch, learn), (next(iterator),)), axis=None)
 
-    callback.set_model(model)
+    callback = keras.callbacks.CallbackList(callbacks, model=model, epochs=epochs.stop, steps=steps_per_epoch)
     model.stop_training = False
+    callback.on_train_begin()
     for epoch in epochs:
+        callback.on_epoch_begin(epoch)
         losses: list[float] = []
         while len(losses) < steps_per_epoch and not model.stop_training:
             callback.on_train_batch_begin(len(losses))
@@ -89,6 +91,7 @@ def fit_on_workers(
         callback.on_epoch_end(epoch, logs)
         if model.stop_training:
             break
+    callback.on_train_end()
 
 
 def _place_in(tf_config: str) -> tuple[int, int]:

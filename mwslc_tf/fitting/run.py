@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.storage import read_document, replacing, write_document
+from mwslc_tf.fitting.own_parts import OwnParts
 from mwslc_tf.fitting.settings import Recipe
 from mwslc_tf.runtime.model import RUN_MODEL_FOLDER
 
@@ -24,18 +25,22 @@ _CHANGEABLE = (
 class Run:
     """The history of a run, one row per finished epoch, and the paths of its files."""
 
-    def __init__(self, folder: Path, recipe: Recipe) -> None:
+    def __init__(self, folder: Path, recipe: Recipe, own: OwnParts | None = None) -> None:
         """Open the run in `folder` if it was made by this recipe. Nothing is written yet."""
-        self.folder, self.recipe = folder, recipe
+        self.folder, self.recipe, self.own = folder, recipe, own or OwnParts()
         self.history: list[dict[str, float]] = []
-        self.loss_version = _LOSS_VERSION  # a run keeps the one it began with, so that its epochs stay comparable
+        # A run keeps the losses and the decay that it began with, so that its epochs stay comparable.
+        self.loss_version, self.decays_all_weights = _LOSS_VERSION, True
         self.model_folder, self.best_keras = folder / RUN_MODEL_FOLDER, folder / "best.keras"
+        self.tensorboard_folder = folder / "tensorboard"
         if (folder / "run.json").exists():
             stored = read_document(folder / "run.json", "run", RUN_VERSION)
             self.history = stored["history"]
             if self.history:
                 self._check_same_recipe(stored["recipe"])
+                self._check_same_parts(stored.get("own_parts", []))
                 self.loss_version = stored.get("loss_version", 1)
+                self.decays_all_weights = stored.get("decays_all_weights", False)
         elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InputError(f"{folder} exists and is not a training run; choose another output folder")
 
@@ -72,16 +77,31 @@ class Run:
     def save(self) -> None:
         """Write `run.json` and `log.csv`, then drop every checkpoint but the last and the best."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        content = {"recipe": asdict(self.recipe), "loss_version": self.loss_version, "history": self.history}
+        content = {
+            "recipe": asdict(self.recipe),
+            "own_parts": self.own.replaced,
+            "loss_version": self.loss_version,
+            "decays_all_weights": self.decays_all_weights,
+            "history": self.history,
+        }
         write_document(self.folder / "run.json", "run", RUN_VERSION, content)
         if self.history:
             with replacing(self.folder / "log.csv") as temporary, temporary.open("w", newline="") as file:
-                writer = csv.DictWriter(file, list(self.history[-1]))
+                columns = dict.fromkeys(name for row in self.history for name in row)  # callbacks may add some
+                writer = csv.DictWriter(file, list(columns))
                 writer.writeheader()
                 writer.writerows(self.history)
         kept = {self.checkpoint(len(self.history)), self.checkpoint(self.best_epoch)}
         for path in set(self.folder.glob("epoch-*.weights.h5")) - kept:
             path.unlink()
+
+    def _check_same_parts(self, stored: list[str]) -> None:
+        if stored != self.own.replaced:
+            parts = f"its own {' and '.join(stored)}" if stored else "the recipe's network and loss"
+            raise InputError(
+                f"{self.folder} holds a run with {parts}; "
+                "resume it with the call that began it, or choose another output folder"
+            )
 
     def _check_same_recipe(self, stored: dict[str, dict[str, object]]) -> None:
         for table, settings in asdict(self.recipe).items():

@@ -1,6 +1,5 @@
 """What differs between training the steered network and training one of the paper's."""
 
-from dataclasses import replace
 from typing import Any, Protocol
 
 import keras
@@ -9,15 +8,19 @@ import tensorflow as tf
 from mwslc_tf import networks
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.core.coding import even_grid
+from mwslc_tf.core.steering import NETWORK_BINS
 from mwslc_tf.data.coding_pipeline import coding_dataset
 from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.pipeline import scene_dataset
 from mwslc_tf.data.scenes import SceneSampler
+from mwslc_tf.exporting.keras_model import forms_to_store
 from mwslc_tf.fitting.calibration import calibrate, calibrate_on_mixtures
+from mwslc_tf.fitting.own_checks import check_coding_network, check_steered_network, checked_loss, checked_losses
+from mwslc_tf.fitting.own_parts import OwnParts
 from mwslc_tf.fitting.settings import Recipe
 from mwslc_tf.fitting.sources import calibration_mixtures
-from mwslc_tf.networks.graph import describe_graph
-from mwslc_tf.runtime.graph import Graph
+from mwslc_tf.networks.calibration import Calibration
+from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.runtime.model import TrainedModel
 
 _BUILDERS = {
@@ -33,7 +36,7 @@ class Task(Protocol):
     adam_epsilon: float
 
     def build(self) -> tuple[keras.Model, dict[str, Any]]:
-        """The model to fit, and its loss arguments for `compile`."""
+        """The model to fit, and its loss arguments for `compile`. Call it first, as the data suit that model."""
 
     def training_data(self, batch_size: int, start: int, shard: tuple[int, int]) -> tf.data.Dataset:
         """Endless batches, from example number `start`."""
@@ -53,13 +56,18 @@ class SteeredTask:
 
     adam_epsilon = 1e-7
 
-    def __init__(self, recipe: Recipe, training: SceneSampler, validation: SceneSampler) -> None:
-        self.recipe, self.training, self.validation = recipe, training, validation
+    def __init__(self, recipe: Recipe, training: SceneSampler, validation: SceneSampler, own: OwnParts) -> None:
+        self.recipe, self.training, self.validation, self.own = recipe, training, validation, own
 
     def build(self) -> tuple[keras.Model, dict[str, Any]]:
-        size = self.recipe.model
-        model = networks.build_steered(size.bin_channels, size.direction_channels, size.mask_channels)
-        return model, networks.steered_losses()
+        losses, size = networks.steered_losses(), self.recipe.model
+        if self.own.loss is not None:
+            losses["loss"] |= checked_losses(self.own.loss, losses["loss"])
+        if self.own.build is None:
+            return networks.build_steered(size.bin_channels, size.direction_channels, size.mask_channels), losses
+        model = self.own.build()
+        check_steered_network(model, losses["loss"])
+        return model, losses
 
     def training_data(self, batch_size: int, start: int, shard: tuple[int, int]) -> tf.data.Dataset:
         seconds, seed = self.recipe.data.seconds, self.recipe.training.seed
@@ -71,7 +79,9 @@ class SteeredTask:
         return scenes.cache().repeat(), data.valid_scenes
 
     def for_users(self, fitted: keras.Model) -> tuple[keras.Model, TrainedModel]:
-        return fitted, TrainedModel("steered", Graph(*describe_graph(fitted)), Thresholds())
+        if self.own.loss is not None:  # uncompiled, since Keras may be unable to store or find that loss
+            fitted = keras.Model(fitted.input, fitted.output, name=fitted.name)
+        return forms_to_store(fitted, Calibration())
 
     def calibrate(self, model: TrainedModel) -> tuple[Thresholds, float]:
         return calibrate(model, self.validation, self.recipe.data.calibration_scenes, self.recipe.training.seed + 2)
@@ -82,18 +92,22 @@ class CodingTask:
 
     adam_epsilon = 1e-11  # the loss is a mean over millions of outputs, so gradients are far below Keras' default
 
-    def __init__(self, recipe: Recipe, training: MixtureSource, validation: MixtureSource) -> None:
-        self.recipe, self.training, self.validation = recipe, training, validation
+    def __init__(self, recipe: Recipe, training: MixtureSource, validation: MixtureSource, own: OwnParts) -> None:
+        self.recipe, self.training, self.validation, self.own = recipe, training, validation, own
         is_circle = training.array.mirror_axis_deg is None
         steps = max(1, round((360 if is_circle else 180) / recipe.model.grid_step_deg))
         self.grid_deg = even_grid(training.array, steps if is_circle else steps + 1)
         settings = recipe.training
         is_sampled = settings.direction_stride > 1 or settings.loss == "active-mse"
-        self._stride = settings.direction_stride if is_sampled else None
+        # An own loss sees the whole grid, without the recipe's weights of directions.
+        self._loss_name = settings.loss if own.loss is None else "mse"
+        self._stride = settings.direction_stride if is_sampled and own.loss is None else None
 
     def build(self) -> tuple[keras.Model, dict[str, Any]]:
         model = self._network("mixed_bfloat16" if self.recipe.training.precision == "bfloat16" else "float32")
-        loss = networks.coding_loss(self.recipe.training.loss)
+        loss = networks.coding_loss(self._loss_name) if self.own.loss is None else checked_loss(self.own.loss)
+        if not isinstance(model.layers[-1], DirectionLayer):
+            self._stride = None  # a stock layer computes every direction anyway
         return (model if self._stride is None else networks.at_directions(model)), {"loss": loss}
 
     def training_data(self, batch_size: int, start: int, shard: tuple[int, int]) -> tf.data.Dataset:
@@ -108,8 +122,7 @@ class CodingTask:
     def for_users(self, fitted: keras.Model) -> tuple[keras.Model, TrainedModel]:
         model = self._network("float32")
         model.set_weights(fitted.get_weights())
-        trained = TrainedModel(self.recipe.model.network, Graph(*describe_graph(model)), Thresholds())
-        return model, replace(trained, array=self.training.array, grid_deg=self.grid_deg)
+        return forms_to_store(model, Calibration(self.training.array, self.grid_deg))
 
     def calibrate(self, model: TrainedModel) -> tuple[Thresholds, float]:
         data = self.recipe.data
@@ -120,8 +133,13 @@ class CodingTask:
         before = keras.config.dtype_policy()
         keras.config.set_dtype_policy(policy)
         try:
-            build = _BUILDERS[self.recipe.model.network]
-            return build(len(self.training.array), len(self.grid_deg), self.recipe.model.width)
+            microphones, directions = len(self.training.array), len(self.grid_deg)
+            if self.own.build is None:
+                return _BUILDERS[self.recipe.model.network](microphones, directions, self.recipe.model.width)
+            model = self.own.build(microphones, directions)
+            bins = NETWORK_BINS if self.recipe.model.coding.startswith("mw-") else 1
+            check_coding_network(model, microphones, bins, directions)
+            return model
         finally:
             keras.config.set_dtype_policy(before)
 
@@ -129,7 +147,7 @@ class CodingTask:
         return coding_dataset(
             source,
             self.recipe.model.coding,
-            self.recipe.training.loss,
+            self._loss_name,
             seconds=self.recipe.data.seconds,
             grid_deg=self.grid_deg,
             mask_weight=self.recipe.training.mask_weight,
@@ -138,6 +156,7 @@ class CodingTask:
         )
 
 
-def task_for(recipe: Recipe, training: Any, validation: Any) -> Task:
+def task_for(recipe: Recipe, training: Any, validation: Any, own: OwnParts | None = None) -> Task:
     """The recipe's task, on what `open_sources` gave."""
-    return (SteeredTask if recipe.model.network == "steered" else CodingTask)(recipe, training, validation)
+    kind = SteeredTask if recipe.model.network == "steered" else CodingTask
+    return kind(recipe, training, validation, own or OwnParts())

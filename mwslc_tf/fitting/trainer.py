@@ -10,36 +10,41 @@ from threadpoolctl import threadpool_limits
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.storage import replacing
-from mwslc_tf.fitting.callbacks import RunKeeper
+from mwslc_tf.fitting.callbacks import RunKeeper, check_callbacks
 from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
 from mwslc_tf.networks.losses import weighted_absolute_error
-from mwslc_tf.runtime.model import TrainedModel, load_model
+from mwslc_tf.networks.pretrained import load_pretrained
+from mwslc_tf.runtime.model import TrainedModel
 
 _logger = logging.getLogger(__name__)
 
 
 @threadpool_limits.wrap(limits=1, user_api="blas")  # idle BLAS threads spin on the cores that TensorFlow needs
-def train(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedModel:
+def complete_run(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedModel:
     """Fit until the run is over, then calibrate the best epoch's thresholds and store them with its weights.
 
     The scenes come from `open_sources`. Of several workers only the first writes and calibrates; the others return
     their last weights.
     """
     recipe = run.recipe
+    check_callbacks(run.own.callbacks)
     cluster = join_cluster(recipe.training.devices)
-    task = task_for(recipe, training_scenes, validation_scenes)
+    task = task_for(recipe, training_scenes, validation_scenes, run.own)
     keras.utils.set_random_seed(recipe.training.seed)
     with cluster.strategy.scope():
         model, losses = task.build()
         if run.loss_version == 1 and recipe.model.network == "steered":
             losses["loss"]["rise"] = weighted_absolute_error
-        model.compile(build_optimizer(recipe.training, task.adam_epsilon), **losses, jit_compile=False)
+        optimizer = build_optimizer(recipe.training, task.adam_epsilon, run.decays_all_weights)
+        model.compile(optimizer, **losses, jit_compile=False)
         model.optimizer.build(model.trainable_variables)
+    if run.own.build is not None:
+        task.for_users(model)  # a model that cannot be used is named now, and not after the first epoch
     if run.history:
-        model.load_weights(run.checkpoint(len(run.history)))
+        _resume(run, model)
         _logger.info("resuming %s after epoch %d and %.1f minutes", run.folder, len(run.history), run.minutes)
     elif recipe.training.initial_model:
         _start_from(recipe.training.initial_model, model)
@@ -54,15 +59,25 @@ def train(run: Run, training_scenes: Any, validation_scenes: Any) -> TrainedMode
     return result
 
 
+def _resume(run: Run, model: keras.Model) -> None:
+    checkpoint = run.checkpoint(len(run.history))
+    try:
+        model.load_weights(checkpoint)
+    except ValueError as error:
+        raise InputError(
+            f"{checkpoint} does not fit this network; build the one that began the run, or choose another output folder"
+        ) from error
+
+
 def _start_from(name: str, model: keras.Model) -> None:
-    weights = list(load_model(name).graph.weights.values())
+    weights = load_pretrained(name).get_weights()
     if [weight.shape for weight in weights] != [tuple(weight.shape) for weight in model.weights]:
         raise InputError(f"the initial model {name} has another network, size, array or grid; match the recipe to it")
     model.set_weights(weights)
 
 
 def _calibrated_best(run: Run, task: Task, model: keras.Model) -> TrainedModel:
-    _logger.info("%s; calibrating epoch %d", run.stop_reason(), run.best_epoch)
+    _logger.info("%s; calibrating epoch %d", run.stop_reason() or "a callback ended training", run.best_epoch)
     model.load_weights(run.checkpoint(run.best_epoch))
     best = _save_best(run, task, model)
     thresholds, f1 = task.calibrate(best)
@@ -75,12 +90,14 @@ def _calibrated_best(run: Run, task: Task, model: keras.Model) -> TrainedModel:
 def _fit(run: Run, task: Task, model: keras.Model, cluster: Cluster) -> None:
     settings, replicas = run.recipe.training, cluster.strategy.num_replicas_in_sync
     start = run.steps * settings.batch_size * replicas
-    keeper = RunKeeper(run, lambda: _save_best(run, task, model), cluster)
+    callbacks = [*run.own.callbacks, RunKeeper(run, lambda: _save_best(run, task, model), cluster)]
     validation, validation_steps = task.validation_data()
     if cluster.workers > 1:
         shard = task.training_data(settings.batch_size, start, (cluster.worker, cluster.workers))
         epochs = range(len(run.history), settings.epochs)
-        fit_on_workers(cluster, model, shard, (validation, validation_steps), epochs, settings.steps_per_epoch, keeper)
+        fit_on_workers(
+            cluster, model, shard, (validation, validation_steps), epochs, settings.steps_per_epoch, callbacks
+        )
         return
     training = task.training_data(settings.batch_size, start, (0, 1))
     if replicas > 1:  # each device gets whole batches, and a pass still covers every validation batch
@@ -93,7 +110,7 @@ def _fit(run: Run, task: Task, model: keras.Model, cluster: Cluster) -> None:
         initial_epoch=len(run.history),
         epochs=settings.epochs,
         steps_per_epoch=settings.steps_per_epoch,
-        callbacks=[keeper],
+        callbacks=callbacks,
         shuffle=False,
         verbose=1 if sys.stdout.isatty() else 2,
     )

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 import time
@@ -7,7 +8,7 @@ import time
 import keras
 import numpy as np
 import pytest
-from support import DEMO_ARRAY, ROOT
+from support import DEMO_ARRAY, ROOT, write_responses
 
 import mwslc_tf.networks  # noqa: F401  (registers the layers)
 from mwslc_tf import Separator
@@ -56,13 +57,16 @@ def log(run):
 
 def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_audio):
     run = tmp_path / "run"
-    process = subprocess.Popen([sys.executable, "-m", "mwslc_tf", *command])
+    environment = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    with (tmp_path / "errors.txt").open("w") as errors:
+        process = subprocess.Popen([sys.executable, "-m", "mwslc_tf", *command], stderr=errors, env=environment)
     while process.poll() is None and not (run / "log.csv").exists():
         time.sleep(0.01)
     process.kill()
     process.wait()
     before = log(run)
     assert 1 <= len(before) < 6
+    assert (tmp_path / "errors.txt").read_text() == ""  # none of TensorFlow's start-up lines
 
     assert main(command) == 0
     after = log(run)
@@ -79,7 +83,9 @@ def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_aud
     assert len(Separator(DEMO_ARRAY, model=run).separate(demo_audio[:16000], 16000, speakers=2).speakers) == 2
 
 
-def test_the_time_budget_ends_a_run_within_an_epoch(command, tmp_path):
+def test_the_time_budget_ends_a_run_on_measured_responses_within_an_epoch(command, tmp_path):
+    listing = write_responses(tmp_path / "room", [30, 120], microphones=3)
+    command += ["--set=data.rooms=", f"--set=data.responses={listing}", f"--set=data.valid_responses={listing}"]
     assert main([*command, "--set", "training.minutes=1e-9", "--set", "training.optimizer=muon"]) == 0
     assert [row["steps"] for row in log(tmp_path / "run")] == [1]
 

@@ -1,0 +1,54 @@
+"""Check a caller's own network and loss against what the data will bring, before the first step."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import keras
+
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.networks.steered import INPUT_SHAPES
+
+
+def check_coding_network(model: Any, microphones: int, bins: int, directions: int) -> None:
+    """Refuse a model that does not map audio of any length to a coding of that size."""
+    _check_is_built(model)
+    wanted = [(None, None, microphones)], [(None, None, bins, directions)]
+    inputs, outputs = ([tuple(tensor.shape) for tensor in tensors] for tensors in (model.inputs, model.outputs))
+    if (inputs, outputs) != wanted:
+        raise InputError(
+            f"the model from `build` maps {', '.join(map(str, inputs))} to {', '.join(map(str, outputs))}; make it "
+            f"map audio (batch, samples, {microphones}) of any length to (batch, frames, {bins}, {directions})"
+        )
+
+
+def check_steered_network(model: Any, outputs: Collection[str]) -> None:
+    """Refuse a model that lacks the steered network's inputs or these outputs."""
+    _check_is_built(model)
+    for tensors, names in ((model.input, INPUT_SHAPES), (model.output, outputs)):
+        if not isinstance(tensors, Mapping) or set(tensors) != set(names):
+            raise InputError(
+                f"the recipe's network is 'steered', and the model from `build` lacks its tensors {', '.join(names)}; "
+                "for a model from audio to a coding, set model.network to 'mc-cruse'"
+            )
+
+
+def checked_loss(loss: Any) -> Any:
+    """A Keras loss, given as a function, an instance or a name."""
+    try:
+        return keras.losses.get(loss)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{loss!r} is not a loss; give a function (target, estimate), or a Keras loss") from error
+
+
+def checked_losses(losses: Any, outputs: Collection[str]) -> dict[str, Any]:
+    """Keras losses by the names of some of these outputs."""
+    if not isinstance(losses, Mapping) or not set(losses) <= set(outputs):
+        raise InputError(f"the steered network has a loss per output; give `loss` as a dict by {', '.join(outputs)}")
+    return {name: checked_loss(loss) for name, loss in losses.items()}
+
+
+def _check_is_built(model: Any) -> None:
+    if not isinstance(model, keras.Model) or not getattr(model, "inputs", None):
+        raise InputError(
+            f"`build` returned a {type(model).__name__} without a keras.Input; return keras.Model(inputs, outputs)"
+        )
