@@ -1,7 +1,7 @@
 """Render MC-LibriMix's mixtures from LibriSpeech and the published tables."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,13 +28,16 @@ class MixturePlan:
         """The mixture's ID."""
         return self.mixture["mixture_ID"]
 
-    def render(self) -> Case:
-        """The mixture, as long as its shortest utterance, with the gains applied before the room."""
+    def render(self, room_rate: int = SAMPLE_RATE) -> Case:
+        """The mixture, as long as its shortest utterance, with the gains applied before the room.
+
+        A `room_rate` of 8000 repeats the authors' script, which applies responses at that rate to 16 kHz speech.
+        """
         row, numbers = self.mixture, range(1, self.speakers + 1)
         place = Placement.from_row(self.room, self.speakers)
         try:
             files = [(self.librispeech / row[f"source_{i}_path"], float(row[f"source_{i}_gain"])) for i in numbers]
-            shoebox = Shoebox.from_t60(place.size, place.t60_s)
+            shoebox = replace(Shoebox.from_t60(place.size, place.t60_s), sample_rate=room_rate)
         except (KeyError, TypeError, ValueError) as error:
             raise bad_row(row, error) from error
         voices = [gain * read_mono(path) for path, gain in files]

@@ -15,6 +15,7 @@ class Shoebox:
     size: np.ndarray
     absorption: float | dict[str, float]
     max_order: int
+    sample_rate: int = SAMPLE_RATE
 
     @classmethod
     def from_t60(cls, size: np.ndarray, t60_s: float) -> "Shoebox":
@@ -33,7 +34,7 @@ class Shoebox:
     def _simulate(self, sources: np.ndarray, microphones: np.ndarray, max_order: int) -> np.ndarray:
         absorption = self.absorption
         materials = pra.make_materials(**absorption) if isinstance(absorption, dict) else pra.Material(absorption)
-        room = pra.ShoeBox(self.size, fs=SAMPLE_RATE, materials=materials, max_order=max_order)
+        room = pra.ShoeBox(self.size, fs=self.sample_rate, materials=materials, max_order=max_order)
         for source in sources:
             room.add_source(source)
         room.add_microphone_array(microphones.T)
