@@ -1,5 +1,7 @@
 """Models as a researcher would write them, for three microphones and 12 directions."""
 
+from functools import cache
+
 import keras
 import numpy as np
 import tensorflow as tf
@@ -26,6 +28,7 @@ def around(*middle, name="mine", samples=None):
     return randomised(keras.Sequential([keras.Input((samples, 3)), ChannelNormalisedStft(), *middle, head], name=name))
 
 
+@cache
 def stock():
     """Every layer has a NumPy kernel. It nests models and reuses layers, and some names occur twice."""
     audio = keras.Input((None, 3))
@@ -76,7 +79,9 @@ def unusual():
     x = layers.MaxPooling2D((1, 32))(CausalConv()(x))
     x = layers.TimeDistributed(layers.Bidirectional(layers.GRU(2, return_sequences=True)))(x)
     x, _, _ = layers.LSTM(8, return_sequences=True, return_state=True)(layers.Reshape((-1, 32))(x))
-    x = layers.Conv1D(8, 2, padding="causal", groups=4)(layers.SimpleRNN(8, return_sequences=True)(x))
+    x = layers.Conv1D(8, 2, padding="causal", groups=4, activation="gelu")(
+        layers.SimpleRNN(8, return_sequences=True)(x)
+    )
     x = layers.Cropping2D(((0, 1), (0, 0)))(layers.Conv2DTranspose(2, (2, 32), strides=(1, 32))(x[..., None]))
     return randomised(keras.Model(audio, layers.Dense(DIRECTIONS, activation="sigmoid")(ops.sin(x))))
 

@@ -60,6 +60,10 @@ def write_onnx(graph: BlockGraph, path: Path, precision: str) -> None:
     tf2onnx, onnx = (require(module, "export", "an ONNX export") for module in ("tf2onnx", "onnx"))
     handlers = {"Erfc": (_erfc_from_erf, ())}
     model, _ = tf2onnx.convert.from_function(graph.step, graph.specs, opset=_OPSET, custom_op_handlers=handlers)
+    captured = {inner.name: outer for outer, inner in graph.step.get_concrete_function().graph.captures}
+    for entry in [entry for entry in model.graph.input if entry.name in captured]:  # a custom layer's constants
+        model.graph.input.remove(entry)
+        model.graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(captured[entry.name]), entry.name))
     onnx.save(model, path)
     if precision == "int8":
         quantization = require("onnxruntime.quantization", "export", "an int8 export")

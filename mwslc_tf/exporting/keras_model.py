@@ -24,7 +24,6 @@ from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.layer_graph import LayerGraph
 from mwslc_tf.networks.pretrained import load_pretrained
-from mwslc_tf.networks.steered import INPUT_SHAPES
 from mwslc_tf.networks.streaming import WITHOUT_STREAMING, is_ours
 from mwslc_tf.runtime.bundles.manifest import Shapes
 from mwslc_tf.runtime.bundles.sessions import Session
@@ -60,7 +59,7 @@ class KerasModel(TrainedModel):
             )
         inputs, calibration = model_inputs(model), read_calibration(model)
         thresholds = calibration.thresholds or Thresholds()
-        if isinstance(inputs, dict) and inputs.keys() == INPUT_SHAPES.keys():
+        if isinstance(inputs, dict) and "grid_steering" in inputs:
             return cls("steered", _steered_graph(model), thresholds, source=model)
         shapes = [tensor.shape for tensor in keras.tree.flatten(inputs)]
         if len(shapes) != 1 or len(shapes[0]) != 3 or shapes[0][2] is None:

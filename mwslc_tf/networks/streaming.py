@@ -186,6 +186,9 @@ def _cannot_stream(call: Call, reason: str | None = None) -> InputError:
             'it is not causal (use padding="causal", or ZeroPadding2D before the frames, and a stride of 1 in time)'
         )
     elif is_custom(layer) or isinstance(layer, keras.layers.Lambda):
-        reason = reason or "it reads other frames (to get a state, its call must use only Keras layers and keras.ops)"
+        reason = reason or (
+            "it reads other frames (to get a state, its call must use only Keras layers and keras.ops, "
+            "with -1 and not ops.shape for an open size)"
+        )
     reason = reason or "it reads other frames in a way that no state can carry"
     return InputError(f"{call.label} cannot stream, as {reason}, {WITHOUT_STREAMING}")

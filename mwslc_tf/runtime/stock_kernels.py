@@ -248,6 +248,7 @@ STOCK_KERNELS: dict[str, Callable[..., Any]] = {
     "ops.Mean": partial(_reduction, np.mean),
     "ops.Pad": pad,
     "ops.Relu": lambda x: np.maximum(x, 0),
+    "ops.Reshape": lambda x, newshape: x.reshape(newshape),
     "ops.Sigmoid": partial(activate, activation="sigmoid"),
     "ops.Sum": partial(_reduction, np.sum),
     "ops.Tanh": partial(activate, activation="tanh"),

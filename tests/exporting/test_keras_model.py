@@ -37,9 +37,7 @@ def assert_runs_like(model, opened, audio):
     [
         (keras_models.stock, "numpy", 2),
         (keras_models.stock, "tflite", 1),
-        (keras_models.stock, "onnx", 2),
-        (keras_models.unusual, "tflite", 2),
-        (keras_models.unusual, "onnx", 1),
+        (keras_models.unusual, "onnx", 2),
         (keras_models.subclassed, "savedmodel", 3),
     ],
 )

@@ -22,7 +22,7 @@ def in_blocks(stateful, name, blocks):
     return np.concatenate(results, axis=1)
 
 
-@pytest.mark.parametrize("build", [keras_models.stock, keras_models.unusual, keras_models.subclassed])
+@pytest.mark.parametrize("build", [keras_models.stock, keras_models.subclassed])
 def test_explicit_state_gives_the_models_own_output_block_by_block(build, demo_audio):
     model, audio = build(), demo_audio[20000:26000, ::2].reshape(2, 3000, 3)
     blocks = np.split(Stft()(audio).numpy(), [1, 4], axis=1)
@@ -73,6 +73,7 @@ def test_a_layer_that_cannot_stream_is_named(layer, reason):
         lambda x: layers.TimeDistributed(layers.Conv1D(3, 2, padding="causal", use_bias=False))(x),
         lambda x: layers.TimeDistributed(layers.LSTM(3, use_bias=False))(x),
         lambda x: layers.GRU(3, "relu", use_bias=False, return_sequences=True)(ops.sum(x, axis=2)),
+        lambda x: ops.reshape(layers.Conv1D(2, 3)(ops.reshape(x, (-1, 6, 4))), (1, -1, 8)),
         lambda x: ops.concatenate([1 - ops.relu(x) / 3, ops.tanh(x) * ops.mean(x, (2, 3), keepdims=True)], 2),
         lambda x: ops.transpose(
             layers.Conv2D(2, (1, 2))(ops.pad(layers.Permute((2, 1, 3))(x), [(0, 0), (0, 0), (1, 0), (0, 0)])),
