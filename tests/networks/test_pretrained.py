@@ -28,6 +28,10 @@ def test_the_pretrained_model_is_its_builders_with_the_shipped_weights(mc_cruse,
     assert at_directions(mc_cruse).output_shape == (None, None, 256, None)
 
 
+def test_the_steered_models_weights_keep_the_order_that_fine_tuning_relies_on():
+    np.testing.assert_equal(load_pretrained().get_weights(), list(load_model("steered").graph.weights.values()))
+
+
 def test_the_array_and_thresholds_survive_keras_own_saving(mc_cruse, tmp_path):
     mc_cruse.save(tmp_path / "copy.keras")
     again = keras.saving.load_model(tmp_path / "copy.keras")
