@@ -18,7 +18,7 @@ GEOMETRY_FEATURES = 4
 NETWORK_BINS = len(FREQUENCIES) - 1  # the network drops the DC bin
 BIN_PAIRS = NETWORK_BINS // 2
 SEGMENT_FRAMES = 16  # for which masks keep one direction of a path
-WIDEST_COMPACT_M = 0.3
+_WIDEST_COMPACT_M = 0.3
 _PAIR_FREQUENCIES = FREQUENCIES[1:].reshape(BIN_PAIRS, 2).mean(axis=1)
 
 # A line cannot see elevation. Its rings scale the delays instead, which lets the network look past the line's ends.
@@ -42,36 +42,37 @@ def grid_vectors(array: MicrophoneArray, on_sphere: bool = False) -> np.ndarray:
 
 def array_inputs(array: MicrophoneArray, on_sphere: bool = False) -> dict[str, np.ndarray]:
     """`grid_steering` (BIN_PAIRS, microphones^2, AZIMUTHS * RINGS) and `geometry` (AZIMUTHS, GEOMETRY_FEATURES)."""
-    if on_sphere:
-        return _sphere_inputs(array)
-    return {
-        "grid_steering": _match_table(array.steering_vectors(grid_vectors(array), _PAIR_FREQUENCIES)),
-        "geometry": _geometry_features(array, unit_vectors(network_azimuths(array) + 90), array.is_line),
-    }
-
-
-def _sphere_inputs(array: MicrophoneArray) -> dict[str, np.ndarray]:
-    sphere = Sphere(array)
-    table = _match_table(array.steering_vectors(sphere.matched_vectors(), _PAIR_FREQUENCIES))
-    if (uncertainty_m := path_uncertainty(array)).any():
-        turns = _PAIR_FREQUENCIES[:, None, None] * uncertainty_m / SPEED_OF_SOUND
-        weights = np.exp(-0.5 * (2 * np.pi * turns) ** 2) - np.eye(len(array))
-        highest = np.linalg.eigvalsh(weights)[:, -1:] / (len(array) - 1)  # that a match can reach with these weights
-        table *= (weights.reshape(BIN_PAIRS, -1) / np.maximum(highest, 0.05))[..., None]
+    table, sphere = grid_table(array, on_sphere), Sphere(array)
+    if not on_sphere:
+        tangents = unit_vectors(network_azimuths(array) + 90)
+        return {"grid_steering": table, "geometry": _geometry_features(array, tangents, array.is_line)}
+    if (weights := pair_weights(array)) is not None:
+        table *= weights[..., None]
     shape = 1.0 if array.is_line else 0.0 if sphere.is_flat else -1.0
     tangents = sphere.towards(AZIMUTH_STEP_DEG * np.arange(AZIMUTHS) + 90.0)
     return {"grid_steering": table, "geometry": _geometry_features(array, tangents, shape)}
 
 
-def path_uncertainty(array: MicrophoneArray) -> np.ndarray:
-    """By how many metres the grid may miss each pair's difference of paths, (microphones, microphones).
+def grid_table(array: MicrophoneArray, on_sphere: bool) -> np.ndarray:
+    """`grid_steering` without `pair_weights`, as a bundle takes it. Its graph holds the weights."""
+    return _match_table(array.steering_vectors(grid_vectors(array, on_sphere), _PAIR_FREQUENCIES))
 
-    A wide array resolves more than the grid does, and sees a talker's wavefront curve. Its pairs are therefore matched
-    only at wavelengths longer than this. It is zero for compact arrays.
+
+def pair_weights(array: MicrophoneArray) -> np.ndarray | None:
+    """How much each pair of microphones counts in a match on the sphere, (BIN_PAIRS, microphones^2). None if fully.
+
+    A wide array resolves more than the grid does, and sees a talker's wavefront curve. So a pair counts only at
+    wavelengths longer than the error that this may cause in the difference of its paths.
     """
     squares = np.sum(array.centred**2, axis=1)
-    curvature_m = 0.15 * np.maximum(np.abs(squares[:, None] - squares) - (WIDEST_COMPACT_M / 2) ** 2, 0)
-    return np.hypot(curvature_m, (0.02 if array.is_line else 0.04) * np.maximum(array.distances - WIDEST_COMPACT_M, 0))
+    curvature_m = 0.15 * np.maximum(np.abs(squares[:, None] - squares) - (_WIDEST_COMPACT_M / 2) ** 2, 0)
+    off_grid_m = (0.02 if array.is_line else 0.04) * np.maximum(array.distances - _WIDEST_COMPACT_M, 0)
+    if not (error_m := np.hypot(curvature_m, off_grid_m)).any():
+        return None
+    phase = 2 * np.pi * _PAIR_FREQUENCIES[:, None, None] * error_m / SPEED_OF_SOUND
+    weights = np.exp(-0.5 * phase**2) - np.eye(len(array))
+    highest = np.linalg.eigvalsh(weights)[:, -1:] / (len(array) - 1)  # that a match can reach with these weights
+    return (weights.reshape(BIN_PAIRS, -1) / np.maximum(highest, 0.05)).astype(np.float32)
 
 
 def path_steering(array: MicrophoneArray, towards: np.ndarray) -> np.ndarray:

@@ -33,9 +33,8 @@ class BlockGraph(tf.Module):
         shapes: Shapes = {"spectrum": (frames, BINS, len(array), 2)}
         if model.has_masks:
             shapes["directions"] = (slots, 3)
-        tables = steering.array_inputs(array, steered.is_on_sphere(graph.description["outputs"]))
         if model.network == "steered":
-            shapes["grid_steering"] = tables["grid_steering"].shape
+            shapes["grid_steering"] = (steering.BIN_PAIRS, len(array) ** 2, steering.AZIMUTHS * steering.RINGS)
         for number, memory in enumerate(graph.memories.values()):
             *leading, channels = memory.shape
             # The open sizes are the number of speakers, and that of microphone pairs in the channels.
@@ -47,12 +46,14 @@ class BlockGraph(tf.Module):
             autograph=False,
         )
         self.read_variables = list(self.step.get_concrete_function().variables)  # a SavedModel needs them as attributes
-        self._tables = lambda: tables  # as an attribute, a SavedModel would track them
+        self._array, self._on_sphere = array, steered.is_on_sphere(graph.description["outputs"])
 
     def session(self) -> tuple[Shapes, Session]:
         """The shapes of the inputs that change, and a session in which TensorFlow runs the graph as it is."""
         shapes = {spec.name: tuple(spec.shape) for spec in self.specs}
-        constants = {name: tf.constant(x) for name, x in self._tables().items() if name in shapes}
+        constants = {}
+        if "grid_steering" in shapes:
+            constants["grid_steering"] = tf.constant(steering.grid_table(self._array, self._on_sphere))
 
         def run(inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             tensors = {**inputs, **constants}
@@ -148,6 +149,8 @@ class _Block:
 
     def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:
         _, frames, bins, entries = products.shape
+        if self._on_sphere and (weights := steering.pair_weights(self._array)) is not None:
+            products *= weights
         matches = _swap_first_axes(reshape(products, [frames, bins, entries])) @ self._inputs["grid_steering"]
         return reshape(_swap_first_axes(matches), [1, frames, bins, -1])
 

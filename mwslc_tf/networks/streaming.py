@@ -145,6 +145,8 @@ def _noise(graph: LayerGraph) -> tuple[dict[str, np.ndarray], set[str]]:
     if "grid_steering" in graph.inputs:
         array = MicrophoneArray(circular_positions(3, 0.05))
         speakers = steering.speaker_steering(array, np.array([40.0, 155.0]), np.zeros(2))
+        if len(graph.inputs["speaker_steering"].shape) == 5:  # with an axis for segments
+            speakers = speakers[None]
         spectrum = rng.standard_normal((_FRAMES, BINS, len(array), 2), np.float32)
         inputs = {**steering.array_inputs(array), "speaker_steering": speakers, "spectrum": spectrum}
         return {f"{name}:0": value[None] for name, value in inputs.items()}, {"spectrum:0"}
@@ -186,6 +188,9 @@ def _cannot_stream(call: Call, reason: str | None = None) -> InputError:
             'it is not causal (use padding="causal", or ZeroPadding2D before the frames, and a stride of 1 in time)'
         )
     elif is_custom(layer) or isinstance(layer, keras.layers.Lambda):
-        reason = reason or "it reads other frames (to get a state, its call must use only Keras layers and keras.ops)"
+        reason = reason or (
+            "it reads other frames (to get a state, its call must use only Keras layers and keras.ops, "
+            "with -1 and not ops.shape for an open size)"
+        )
     reason = reason or "it reads other frames in a way that no state can carry"
     return InputError(f"{call.label} cannot stream, as {reason}, {WITHOUT_STREAMING}")

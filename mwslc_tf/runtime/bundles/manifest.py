@@ -63,11 +63,9 @@ class Manifest:
 
     def constants(self) -> dict[str, np.ndarray]:
         """The inputs that never change. They follow from the array, and are too large to store."""
-        return {
-            name: steering.array_inputs(self.array, self.on_sphere)[name]
-            for name in self.inputs
-            if name == "grid_steering"
-        }
+        if "grid_steering" not in self.inputs:
+            return {}
+        return {"grid_steering": steering.grid_table(self.array, self.on_sphere)}
 
     def save(self, folder: Path) -> None:
         """Write the manifest, with the checksums of the graph's files in `folder`."""
@@ -94,8 +92,6 @@ class Manifest:
                 "speed_of_sound": SPEED_OF_SOUND,
                 "vectors": steering.grid_vectors(self.array, self.on_sphere).tolist(),
             }
-            if self.on_sphere and (uncertainty_m := steering.path_uncertainty(self.array)).any():
-                content["steering"]["uncertainty_m"] = uncertainty_m.tolist()
         if self.on_sphere:
             sphere = Sphere(self.array)
             content["sphere"] = {"axes": sphere.axes.tolist(), "elevations_deg": sphere.ring_elevations_deg.tolist()}
