@@ -65,15 +65,28 @@ def batches(pool: Sequence[Example], settings: TrainingSettings) -> Iterator[tup
         length = rng.choice(lengths, p=total_steps / total_steps.sum())
         count = settings.batch_size * (max(lengths) + CHECK_DELAY_STEPS) // (length + CHECK_DELAY_STEPS)
         chosen = [by_length[length][index] for index in rng.integers(len(by_length[length]), size=count)]
-        maps = np.stack([_shifted_in_frequency(rng, one.maps) for one in chosen])
+        sounds = [one for one in chosen if not one.is_speech]
+        maps = np.stack([_varied(rng, one.maps, sounds) for one in chosen])
         weights = np.array([one.weights / np.sqrt(one.weights.sum() * one.weights.max()) for one in chosen], np.float32)
         weights = np.pad(weights, ((0, 0), (CHECK_DELAY_STEPS, 0)))
         labels = np.array([np.full((*weights.shape[1:], 1, 1), one.is_speech) for one in chosen], np.float32)
         yield with_check_delay(maps), labels, weights[..., None] / weights.mean()
 
 
-def _shifted_in_frequency(rng: np.random.Generator, maps: np.ndarray) -> np.ndarray:
-    return maps.take(np.arange(BANDS) + rng.integers(-1, 2), axis=1, mode="clip")
+def _varied(rng: np.random.Generator, maps: np.ndarray, sounds: Sequence[Example]) -> np.ndarray:
+    """The maps shifted in frequency and coloured, at times with a faint sound behind them or some bands blank.
+
+    Without this the network learns its examples by heart. One unit of the maps is 14.5 dB.
+    """
+    varied = maps.take(np.arange(BANDS) + rng.integers(-2, 3), axis=1, mode="clip").astype(np.float32)
+    if sounds and rng.random() < 0.4:
+        varied = np.maximum(varied, sounds[rng.integers(len(sounds))].maps.astype(np.float32) - rng.uniform(0.8, 2))
+    colouring = np.interp(np.arange(BANDS), np.linspace(0, BANDS, 6), rng.normal(0, 0.2, 6)).astype(np.float32)
+    varied += colouring[:, None] * (varied > -1.5)
+    if rng.random() < 0.5:
+        start = rng.integers(BANDS)
+        varied[:, start : start + rng.integers(3, 12)] = 0
+    return varied
 
 
 def main() -> None:
@@ -87,7 +100,8 @@ def main() -> None:
     prepare_keras(settings)
     network = build_voice_check(**recipe["model"])
     model = keras.Model(network.input["maps"], network.output["speech"])
-    provenance = fit_for_minutes(model, "binary_crossentropy", batches(pool, settings), settings)
+    loss = keras.losses.BinaryCrossentropy(label_smoothing=0.01)
+    provenance = fit_for_minutes(model, loss, batches(pool, settings), settings)
     save_in_half_precision(network, output, {**provenance, "scenes": data["scenes"]})
 
 
