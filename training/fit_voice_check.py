@@ -80,7 +80,7 @@ def _varied(rng: np.random.Generator, maps: np.ndarray, sounds: Sequence[Example
     """
     varied = maps.take(np.arange(BANDS) + rng.integers(-2, 3), axis=1, mode="clip").astype(np.float32)
     if sounds and rng.random() < 0.4:
-        varied = np.maximum(varied, sounds[rng.integers(len(sounds))].maps.astype(np.float32) - rng.uniform(0.8, 2))
+        varied = np.maximum(varied, sounds[int(rng.integers(len(sounds)))].maps - np.float32(rng.uniform(0.8, 2)))
     colouring = np.interp(np.arange(BANDS), np.linspace(0, BANDS, 6), rng.normal(0, 0.2, 6)).astype(np.float32)
     varied += colouring[:, None] * (varied > -1.5)
     if rng.random() < 0.5:

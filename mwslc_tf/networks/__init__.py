@@ -7,6 +7,8 @@ from mwslc_tf.networks.losses import coding_loss, steered_losses
 from mwslc_tf.networks.mc_cruse import build_mc_cruse
 from mwslc_tf.networks.pretrained import load_pretrained
 from mwslc_tf.networks.steered import build_steered
+from mwslc_tf.networks.voice_check import build_voice_check
+from mwslc_tf.networks.voice_embedding import build_voice_embedding
 
 __all__ = [
     "ChannelNormalisedStft",
@@ -15,6 +17,8 @@ __all__ = [
     "build_fb_mest",
     "build_mc_cruse",
     "build_steered",
+    "build_voice_check",
+    "build_voice_embedding",
     "coding_loss",
     "load_pretrained",
     "steered_losses",

@@ -11,7 +11,7 @@ from mwslc_tf.core.geometry import MicrophoneArray
 _RIVALRY_WIDTH = 0.15  # of a frequency's usual shortfall from a perfect match
 _LEAST_PRIOR = 0.02  # a source that seems silent can still win a bin that matches it far better than the others
 _OWN_WEIGHT = 0.03  # of a source's own bins in the covariance that its beam suppresses
-_LOADING = 1e-2  # of all the sound, so that a wrong steering vector cannot cancel a source that is alone
+_LOADING = 1e-2  # of all the sound, which limits how far a wrong steering vector cancels its source
 
 
 @dataclass(frozen=True, eq=False)

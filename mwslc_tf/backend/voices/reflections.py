@@ -3,31 +3,35 @@
 import numpy as np
 import scipy.fft
 
-from mwslc_tf.core.stft import FRAME_LENGTH, SAMPLE_RATE
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
 
-_BAND = slice(10, 224)  # 300 to 7000 Hz
-_LEAST_LAG_S = 0.0008  # every beam leaks the others, but without delay
+_BAND = slice(10, 192)  # 300 to 6000 Hz
+_MOST_FRAMES = 96
+_LEAST_LAG_S = 0.0005  # beyond the array's own delays, within which every beam leaks the others
 _CHANCE = 3.0  # standard deviations that the highest of all lags reaches by chance
 
 
-def phases(beams: np.ndarray) -> np.ndarray:
-    """Spectra (..., frames, bins) as `echo_strength` takes them: the band of speech, at magnitude 1."""
-    return beams[..., _BAND] / (np.abs(beams[..., _BAND]) + 1e-20)
+def echo_strength(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> float:
+    """How far the sound from two directions (2, 3) is one waveform, at lags of up to about 24 ms either way.
 
-
-def echo_strength(own: np.ndarray, other: np.ndarray, weights: np.ndarray) -> float:
-    """The top of the phase-transformed cross-correlation of two beams, at lags of up to about 24 ms either way.
-
-    `own` and `other` are from `phases`, and `weights` (frames,) says when `own` sounds. It is 0 for unrelated sounds,
-    and near 1 for a clean copy.
+    It is the top of the phase-transformed cross-correlation of two beams, each with a null towards the other: 0 for
+    unrelated sounds, and near 1 for a clean copy. Adaptive beams would cancel the very likeness that is looked for.
+    `spectrum` is (frames, bins, microphones), and `weights` (frames,) says which frames to trust.
     """
-    weighted, other = own * (weights / weights.sum())[:, None].astype(np.float32), other.conj()
-    spectra = [
-        (weighted * other).sum(axis=0),
-        (weighted[1:] * other[:-1]).sum(axis=0),
-        (weighted[:-1] * other[1:]).sum(axis=0),
-    ]
-    correlation = np.abs(scipy.fft.fft(spectra, FRAME_LENGTH)) / own.shape[1]
-    correlation[0, np.abs(scipy.fft.fftfreq(FRAME_LENGTH)) * FRAME_LENGTH / SAMPLE_RATE < _LEAST_LAG_S] = 0
-    chance = _CHANCE * np.linalg.norm(weights) / weights.sum() / np.sqrt(own.shape[1])
-    return max(0.0, float(correlation.max() - chance))
+    vectors = array.steering_vectors(towards, FREQUENCIES[_BAND]) / len(array)
+    overlap = len(array) * np.sum(vectors[..., 0].conj() * vectors[..., 1], axis=1)
+    first, second = (spectrum[:, _BAND].swapaxes(0, 1) @ vectors.conj()).T  # delay and sum, (frames, bins)
+    own, other = (_phases(beam) for beam in (first - overlap * second, second - overlap.conj() * first))
+    resolved = np.square(1 - np.abs(overlap) ** 2)  # where the two directions sound alike, the beams are mere noise
+    frames = np.argsort(weights)[-_MOST_FRAMES:]
+    shares, resolved = weights[frames] / weights[frames].sum(), resolved / (resolved.sum() + 1e-9)
+    shifted = np.clip(frames + np.array([[0], [-1], [1]]), 0, len(spectrum) - 1)
+    correlation = np.abs(scipy.fft.fft(shares @ (own[frames] * other[shifted].conj()) * resolved, FRAME_LENGTH))
+    lags_s = np.abs(scipy.fft.fftfreq(FRAME_LENGTH)) * FRAME_LENGTH / SAMPLE_RATE
+    correlation[:, lags_s < _LEAST_LAG_S + 2 * array.aperture_m / SPEED_OF_SOUND] = 0
+    return max(0.0, float(correlation.max() - _CHANCE * np.linalg.norm(shares) * np.linalg.norm(resolved)))
+
+
+def _phases(beam: np.ndarray) -> np.ndarray:
+    return beam / (np.abs(beam) + 1e-20)
