@@ -91,7 +91,8 @@ class _Block:
 
     def _read_out(self, heads: Tensors) -> Tensors:
         """`Readout` in TensorFlow. A line gets no `rise`."""
-        tables, gated = readout.Readout(self._array, self._on_sphere), tf.sqrt(heads["coding"]) * heads["presence"]
+        tables = readout.Readout(self._array, self._on_sphere)
+        gated = tf.sqrt(heads["coding"]) * heads["presence"] ** tables.presence_power
         logarithms = reshape(tf.transpose(tf.math.log(gated + readout.FLOOR), [0, 2, 1]), [-1, len(tables.matrix)])
         sampled = reshape(tf.exp(_interpolate(logarithms, tables.matrix)), [gated.shape[0], len(tables.rises), -1])
         outputs = {"likelihood": tf.reduce_max(sampled, axis=1)}

@@ -1,7 +1,7 @@
 """The first pass: from a stretch's likelihoods to pieces, each with its aim, its voice and whether it is speech."""
 
 from collections import defaultdict
-from itertools import permutations
+from itertools import combinations
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from mwslc_tf.backend.tracking.paths import follow, into_paths
 from mwslc_tf.backend.tracking.pieces import Piece, heights_over, straight_pieces
 from mwslc_tf.backend.tracking.tracker import Tracker, Tracklet
 from mwslc_tf.backend.voices.bands import STEP_FRAMES, step_count
-from mwslc_tf.backend.voices.reflections import echo_strength, phases
-from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.backend.voices.reflections import likeness
+from mwslc_tf.core.geometry import normalised, unit_vectors
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.runtime.voices import listen
 
@@ -68,12 +68,13 @@ class Listener:
                 seconds = STEP_S * np.minimum(piece.heights / _CLEAR_HEIGHT, 1) * alone * heard.speech[source, rows]
                 piece.voice, piece.voice_s = seconds @ heard.embeddings[source, rows], float(seconds.sum())
 
-        beams = phases(heard.beams)
-        for own, other in permutations(range(len(paths)), 2):
-            if own > other and weights[own] @ (weights[other] > 0) > weights[own].sum() / 2:
-                strength = echo_strength(beams[own], beams[other], strengths[own])
-                for piece in paths[own]:
-                    piece.echoes[max(paths[other], key=lambda one: one.support_s)] = strength
+        for stronger, weaker in combinations(range(len(paths)), 2):
+            together = weights[weaker] ** 2 * (weights[stronger] > 0)
+            if together.sum() > np.sum(weights[weaker] ** 2) / 2:
+                pair = normalised(np.average(towards[[weaker, stronger]], axis=1, weights=together))
+                alike = likeness(spectrum, self._sphere.array, pair, weights[[weaker, stronger]])
+                for piece in paths[weaker]:
+                    piece.echoes[max(paths[stronger], key=lambda one: one.support_s)] = alike
 
     def _aimed(
         self, spectrum: np.ndarray, strength: np.ndarray, path: list[Piece], towards: np.ndarray, knows_height: bool

@@ -21,6 +21,7 @@ class Readout:
 
     def __init__(self, array: MicrophoneArray, on_sphere: bool) -> None:
         self.on_sphere, self.is_line, sphere = on_sphere, array.is_line, Sphere(array)
+        self.presence_power = 0.5 if on_sphere else 1.0  # doubt about the ring lowers the presence on each
         self.matrix, elevations_deg = _interpolation_matrix(array), np.zeros(1)
         if on_sphere and array.is_line:
             self.matrix = np.pad(self.matrix, ((0, (RINGS - 1) * AZIMUTHS), (0, 0)))
@@ -32,7 +33,7 @@ class Readout:
 
     def __call__(self, heads: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """From the heads (frames, azimuths, rings or 1)."""
-        gated = np.sqrt(heads["coding"]) * heads["presence"]
+        gated = np.sqrt(heads["coding"]) * heads["presence"] ** self.presence_power
         logarithms = np.log(gated + FLOOR).swapaxes(1, 2).reshape(-1, len(self.matrix)) @ self.matrix
         sampled = np.exp(logarithms).reshape(len(gated), len(self.rises), -1)
         if not self.on_sphere:

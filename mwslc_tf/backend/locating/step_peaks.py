@@ -13,7 +13,7 @@ from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, AZIMUTHS, Sphere
 from mwslc_tf.core.stft import FRAME_RATE
 
 STEP_S = STEP_FRAMES / FRAME_RATE
-_RING_CURVATURE = 1.2  # of the likelihood's logarithm across rings, per squared width of the coding
+_RING_CURVATURE = 0.9  # of the likelihood's logarithm across rings, per squared width of the coding
 
 
 class Peaks(NamedTuple):

@@ -16,8 +16,8 @@ from mwslc_tf.core.sphere import Sphere
 class MotionModel:
     """Angles are in degrees, as `Sphere.gap_deg` measures them."""
 
-    seat_deg: float = 4.0  # the deviation between two visits of one seat
-    range_deg: float = 150.0  # in which other people are, as the deviation of a Gaussian that is as flat
+    seat_deg: float = 4.5  # the deviation between two visits of one seat
+    range_deg: float = 90.0  # in which other people are, as the deviation of a Gaussian that is as flat
     momentum_s: float = 1.5  # for how long a velocity holds
     pace_deg_s: float = 8.0  # of someone who starts to move unseen
     restless_share: float = 0.1  # of those who seem to sit, and move on

@@ -22,20 +22,24 @@ class VoiceModel:
 
     same: float = 0.85  # the mean for one person, with endless speech
     other: float = 0.2
-    deviation: float = 0.17
-    settling_s: float = 1.0  # an embedding of this much speech is half noise
-    odds_per_s: float = 2.0  # the most that a second of speech can tell, as log odds
+    deviation: float = 0.14
+    settling_s: float = 0.85  # an embedding of this much speech is half noise
+    odds_per_s: float = 3.5  # the most that a second of speech can tell, as log odds
     most_odds: float = 8.0
+    patience_s: float = np.inf  # the limit halves against someone who has spoken this long
 
     def log_odds(self, cosine: np.ndarray, first_s: np.ndarray, second_s: np.ndarray) -> np.ndarray:
         """Of one person against two, for embeddings of that much speech."""
         reliability = np.sqrt(first_s / (first_s + self.settling_s) * second_s / (second_s + self.settling_s))
         odds = reliability * (self.same - self.other) * (cosine - reliability * (self.same + self.other) / 2)
-        limit = np.minimum(self.odds_per_s * np.minimum(first_s, second_s), self.most_odds)
+        telling_s = np.minimum(first_s, second_s) / (1 + np.maximum(first_s, second_s) / self.patience_s)
+        limit = np.minimum(self.odds_per_s * telling_s, self.most_odds)
         return np.clip(odds / self.deviation**2, -limit, limit)
 
 
 VOICE = VoiceModel()
+# For a last round. A laugh or a whisper sounds like someone else, and the longer one speaks, the more there are.
+DOUBTFUL_VOICE = VoiceModel(odds_per_s=1.3, patience_s=60.0)
 
 
 def join_people(

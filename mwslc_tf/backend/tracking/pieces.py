@@ -10,7 +10,7 @@ from mwslc_tf.backend.tracking.motion import Lines
 from mwslc_tf.core.sphere import Sphere
 
 _CROOKED_DEG = 2.0  # a tracklet that strays further from its mean, on average, is cut into short pieces
-_MOVING_STEPS = 12
+_MOST_STEPS, _MOST_MOVING_STEPS = 32, 14
 _LEAST_MOVE_DEG = 3.5  # a piece that moves less is taken to be at rest
 _FEWEST_MOVING_STEPS = 4
 _CLEAR_SHARE = 0.28  # of a piece's top height: noise and others' echoes leave lower peaks at a silent speaker
@@ -18,7 +18,7 @@ _CLEAR_SHARE = 0.28  # of a piece's top height: noise and others' echoes leave l
 
 @dataclass(eq=False)
 class Piece:
-    """A few seconds at most of one source, at rest or on a straight line."""
+    """Two seconds at most of one source, at rest or on a straight line."""
 
     first_step: int
     heights: np.ndarray  # (steps,), and 0 where it has no peak
@@ -28,7 +28,7 @@ class Piece:
     speech: float | None = None  # the probability; None if it was not checked
     voice: np.ndarray | None = None  # the sum of its steps' embeddings, each weighted by its seconds of clear speech
     voice_s: float = 0.0  # the sum of those weights
-    echoes: dict["Piece", float] = field(default_factory=dict)  # the share of it that repeats each other's waveform
+    echoes: dict["Piece", float] = field(default_factory=dict)  # its `reflections.likeness` to stronger ones
 
     @property
     def steps(self) -> np.ndarray:
@@ -56,13 +56,15 @@ class Piece:
 
 
 def straight_pieces(sphere: Sphere, steps: np.ndarray, heights: np.ndarray, points: np.ndarray) -> list[Piece]:
-    """A tracklet's peaks, in the order of time, as one piece at rest or as several short ones."""
+    """A tracklet's peaks, in the order of time, cut at their dips until each part is short, and shorter if it moves."""
     weights = heights**2
-    mean = weights @ points / weights.sum()
-    if weights @ sphere.gap_deg(points, mean) <= _CROOKED_DEG * weights.sum():
+    is_crooked = weights @ sphere.gap_deg(points, weights @ points / weights.sum()) > _CROOKED_DEG * weights.sum()
+    if len(steps) <= (_MOST_MOVING_STEPS if is_crooked else _MOST_STEPS):
         return [_piece(sphere, steps, heights, points)]
-    parts = np.array_split(np.arange(len(steps)), max(1, round(len(steps) / _MOVING_STEPS)))
-    return [_piece(sphere, steps[part], heights[part], points[part]) for part in parts]
+    margin = len(steps) // 4
+    cut = margin + int(np.convolve(heights, np.ones(3), "same")[margin:-margin].argmin())
+    parts = (slice(cut), slice(cut, None))
+    return [piece for part in parts for piece in straight_pieces(sphere, steps[part], heights[part], points[part])]
 
 
 def lines_of(pieces: Sequence[Piece], is_aimed: bool = False) -> Lines:

@@ -7,13 +7,13 @@ import numpy as np
 
 from mwslc_tf.backend.locating.detection import SUPPORT_WINDOW_S
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.people import join_people
+from mwslc_tf.backend.tracking.people import DOUBTFUL_VOICE, join_people
 from mwslc_tf.backend.tracking.pieces import Piece, lines_of
+from mwslc_tf.backend.voices.reflections import LEAST_LIKENESS
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 
 NOT_SPEECH, TOO_FAINT, BEYOND_COUNT = "not speech", "too faint", "beyond the given count"
 _SPEAKER, _REFLECTION, _STRAY = "speaker", "reflection", "stray"
-_LEAST_ECHO = 0.06
 _AUDIBLE_SHARE = 0.5  # of a speaker's support; weaker sound is not worth a mention
 _SURE_ODDS, _EVEN_ODDS = 4.0, 0.0
 _LOWER_ODDS, _HIGHER_ODDS = (-2.0, -4.0, -7.0), (1.5, 3.0)  # tried in turn, to reach a given count
@@ -35,7 +35,8 @@ def choose_speakers(
     sure = join_people(sphere, [[piece] for piece in pieces], thresholds.activity, _SURE_ODDS)
 
     def sources_at(least_odds: float) -> list[Source]:
-        return judged(join_people(sphere, sure, thresholds.activity, least_odds), thresholds)
+        groups = join_people(sphere, sure, thresholds.activity, least_odds)
+        return judged(join_people(sphere, groups, thresholds.activity, least_odds, voice=DOUBTFUL_VOICE), thresholds)
 
     sources = sources_at(_EVEN_ODDS)
     if count is None:
@@ -68,7 +69,7 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
         needed_s = max(thresholds.support_s, thresholds.share * loudest_s)
         if support_s < _AUDIBLE_SHARE * needed_s:
             verdict = _STRAY
-        elif _echo_strength(group, stronger) >= _LEAST_ECHO:
+        elif _likeness(group, stronger) >= LEAST_LIKENESS:
             verdict = _REFLECTION
         elif _speech(group) < thresholds.speech:
             verdict = NOT_SPEECH if support_s >= needed_s else _STRAY
@@ -115,10 +116,10 @@ def _speech(group: list[Piece]) -> float:
     return float(np.average([speech for speech, _ in checked], weights=[s for _, s in checked])) if checked else 1.0
 
 
-def _echo_strength(group: list[Piece], speakers: set[Piece]) -> float:
-    """How far the group repeats the waveforms of these pieces."""
+def _likeness(group: list[Piece], speakers: set[Piece]) -> float:
+    """How much the group seems a reflection of these pieces."""
     strengths = [max((value for other, value in one.echoes.items() if other in speakers), default=0) for one in group]
-    return float(np.average(strengths, weights=[piece.support_s for piece in group]))
+    return float(np.average(strengths, weights=[np.sum(piece.heights**2) for piece in group]))
 
 
 def _empty_place(sphere: Sphere, taken: list[Piece]) -> Piece:

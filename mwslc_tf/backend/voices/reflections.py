@@ -3,13 +3,33 @@
 import numpy as np
 import scipy.fft
 
+from mwslc_tf.backend.voices.bands import STEP_FRAMES
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
 
+LEAST_LIKENESS = 0.55
+_FAINTEST_ECHO = 0.02
+_CHANCE_STEPS = 6  # so few can rise and fall together by chance
 _BAND = slice(10, 192)  # 300 to 6000 Hz
 _MOST_FRAMES = 96
 _LEAST_LAG_S = 0.0005  # beyond the array's own delays, within which every beam leaks the others
 _CHANCE = 3.0  # standard deviations that the highest of all lags reaches by chance
+
+
+def likeness(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, heights: np.ndarray) -> float:
+    """How much the first of two sources seems the second's reflection. `LEAST_LIKENESS` parts the two cases.
+
+    A reflection repeats the waveform, and its likelihood rises and falls with the talker's, where two talkers take the
+    bins from each other. `towards` is (2, 3), and `heights` (2, steps).
+    """
+    own, other = np.diff(heights)[:, (heights[0, 1:] > 0) & (heights[0, :-1] > 0)]
+    if len(own) < 3 or own.std() == 0 or other.std() == 0:
+        return 0.0
+    synchrony = float(np.corrcoef(own, other)[0, 1]) * len(own) / (len(own) + _CHANCE_STEPS)
+    if synchrony <= 0:
+        return 0.0
+    echo = echo_strength(spectrum, array, towards, np.repeat(heights[0] ** 2, STEP_FRAMES)[: len(spectrum)])
+    return synchrony + echo if echo >= _FAINTEST_ECHO else 0.0
 
 
 def echo_strength(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> float:
