@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mwslc_tf.backend.beamforming import wpd
-from mwslc_tf.backend.beamforming.moving import block_directions, follow_speaker
+from mwslc_tf.backend.beamforming.moving import courses, follow_speaker
 from mwslc_tf.backend.beamforming.mvdr import mvdr
 from mwslc_tf.backend.beamforming.post_filter import post_filter
 from mwslc_tf.backend.estimator import Masks
@@ -42,17 +42,12 @@ class Beamformer:
     ) -> np.ndarray:
         """(frames, bins, microphones) to (frames, bins, speakers). The angles are as `Estimator.masks` takes them."""
         towards = unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
-        moving = np.flatnonzero((towards != towards[0]).any(axis=(0, 2))).tolist()
-
-        def along_paths(hop: int, frequencies: np.ndarray) -> dict[int, np.ndarray]:
-            timing = (frame_count((len(spectrum) - 1) * HOP, hop), SEGMENT_FRAMES * HOP / hop)
-            return {i: array.steering_vectors(block_directions(towards[:, i], *timing), frequencies) for i in moving}
 
         if self.name == "mvdr":
             outputs = mvdr(spectrum, masks, array.steering_vectors(towards[0]))
-            for i, steering in along_paths(HOP, FREQUENCIES).items():
+            for i, (steering, _) in courses(array, towards, len(spectrum), HOP).items():
                 outputs[..., i] = follow_speaker(spectrum.transpose(1, 2, 0), 1 - masks.ratio[..., i].T, steering).T
             return outputs
         steering = array.steering_vectors(towards[0], wpd.FREQUENCIES)
-        outputs = wpd.wpd(spectrum, masks, steering, along_paths(wpd.HOP_SAMPLES, wpd.FREQUENCIES))
+        outputs = wpd.wpd(spectrum, masks, steering, courses(array, towards, len(spectrum), wpd.HOP_SAMPLES))
         return post_filter(spectrum, masks, outputs) if self.is_post_filtered else outputs

@@ -1,20 +1,41 @@
 """A distortionless beamformer that follows a moving speaker. Signals here are (bins, microphones, frames)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mwslc_tf.backend.beamforming.linear_algebra import distortionless_weights, hermitian, loaded
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.steering import SEGMENT_FRAMES
+from mwslc_tf.core.stft import FRAME_RATE, HOP, SAMPLE_RATE, frame_count
 from mwslc_tf.core.threads import map_in_threads
 
 BLOCK_FRAMES = 6  # that share a filter
 _MEMORY_BLOCKS = 6.0  # on each side
-_LOADING = 1e-3  # the anechoic vector is used as it is, so the filter must not rely on it too closely
+_LOADING = 1e-2  # the anechoic vector is used as it is, so the filter must not rely on it too closely
+_BRISK_DEG_S = 14.0
 _BAND_BINS = 48
 
 
-def block_directions(towards: np.ndarray, frames: int, frames_per_row: float) -> np.ndarray:
-    """Vectors (rows, 3), each for that many frames, interpolated to the middle of each block."""
-    middles = (np.arange(0, frames, BLOCK_FRAMES) + BLOCK_FRAMES / 2) / frames_per_row - 0.5
-    return np.transpose([np.interp(middles, np.arange(len(towards)), axis) for axis in towards.T])
+class Course(NamedTuple):
+    """A moving speaker's anechoic vectors (bins, microphones, blocks), and whether the room's response changes fast."""
+
+    steering: np.ndarray
+    is_brisk: bool
+
+
+def courses(array: MicrophoneArray, towards: np.ndarray, frames: int, hop: int) -> dict[int, Course]:
+    """By speaker, for those who move in `towards` (segments, speakers, 3), once the `frames` have that hop."""
+    blocks = np.arange(0, frame_count((frames - 1) * HOP, hop), BLOCK_FRAMES) + BLOCK_FRAMES / 2
+    segments, frequencies = blocks * hop / (SEGMENT_FRAMES * HOP) - 0.5, np.linspace(0, SAMPLE_RATE / 2, hop + 1)
+    found = {}
+    for speaker in np.flatnonzero((towards != towards[0]).any(axis=(0, 2))).tolist():
+        path = towards[:, speaker]
+        turns_deg = np.degrees(np.linalg.norm(np.diff(path, axis=0), axis=-1))
+        is_brisk = np.percentile(turns_deg, 65) * FRAME_RATE / SEGMENT_FRAMES > _BRISK_DEG_S
+        at_blocks = np.transpose([np.interp(segments, np.arange(len(path)), axis) for axis in path.T])
+        found[speaker] = Course(array.steering_vectors(at_blocks, frequencies), bool(is_brisk))
+    return found
 
 
 def follow_speaker(signals: np.ndarray, weights: np.ndarray, steering: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from mwslc_tf.backend.beamforming.linear_algebra import (
     loaded,
     weighted_covariance,
 )
-from mwslc_tf.backend.beamforming.moving import follow_speaker
+from mwslc_tf.backend.beamforming.moving import Course, follow_speaker
 from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
 from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
 from mwslc_tf.backend.estimator import Masks
@@ -35,17 +35,17 @@ _BAND_BINS = 65
 
 
 def wpd(
-    spectrum: np.ndarray, masks: Masks, steering: np.ndarray, paths: Mapping[int, np.ndarray] | None = None
+    spectrum: np.ndarray, masks: Masks, steering: np.ndarray, courses: Mapping[int, Course] | None = None
 ) -> np.ndarray:
     """Separate (frames, bins, microphones) into (frames, bins, speakers).
 
-    `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`. `paths`
-    has them by speaker for those who move, as `moving.follow_speaker` takes them.
+    `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`. `courses`
+    has those who move, by their index.
     """
     samples = (len(spectrum) - 1) * HOP
     signals = np.ascontiguousarray(with_hop(spectrum, HOP_SAMPLES, samples).transpose(1, 2, 0))
     ratio, direct = (mask_with_hop(mask, signals.shape[-1], HOP_SAMPLES) for mask in (masks.ratio, masks.direct))
-    outputs = _two_passes(signals, ratio, direct, steering.transpose(2, 0, 1).astype(np.complex128), paths or {})
+    outputs = _two_passes(signals, ratio, direct, steering.transpose(2, 0, 1).astype(np.complex128), courses or {})
     return with_hop(outputs.T, HOP, samples)
 
 
@@ -59,7 +59,7 @@ def on_own_bins(steering: np.ndarray) -> np.ndarray:
 
 
 def _two_passes(
-    signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, paths: Mapping[int, np.ndarray]
+    signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, courses: Mapping[int, Course]
 ) -> np.ndarray:
     """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
 
@@ -73,22 +73,28 @@ def _two_passes(
     levelling = np.sqrt(_inverse(total_power))  # keeps a few loud frames from deciding the steering vector
 
     def beamform(dry: np.ndarray, speaker: int, weights: np.ndarray, own: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        if speaker in paths:
-            return follow_speaker(dry, weights, paths[speaker])
+        if speaker in courses:
+            return follow_speaker(dry, weights, courses[speaker].steering)
         speech, interference, minimised = _covariances(dry, [levelling * own**2, levelling * rest**2, weights])
         minimised = loaded(minimised, _LOADING)
         vector = estimate_steering(anechoic[speaker], speech, interference, minimised)
         return apply_weights(distortionless_weights(minimised, vector), dry)
 
     masked_power, emphasis = total_power * direct, direct + _MASK_OFFSET
-    first = [beamform(shared, i, _inverse(masked_power[i] * emphasis[i]), direct[i], 1 - ratio[i]) for i in speakers]
+    brisk = [i for i, course in courses.items() if course.is_brisk]  # no filter can predict their reverberation
+    first = [
+        beamform(signals, i, levelling * (1 - direct[i]) ** 4, direct[i], 1 - ratio[i])
+        if i in brisk
+        else beamform(shared, i, _inverse(masked_power[i] * emphasis[i]), direct[i], 1 - ratio[i])
+        for i in speakers
+    ]
     output_power = _power(np.stack(first))
     share = output_power / (output_power.sum(axis=0) + 1e-20)
-    outputs = []
-    for i in speakers:
+    outputs = list(first)
+    for i in set(speakers).difference(brisk):
         weights = _inverse((output_power[i] + _MASKED_POWER_SHARE * masked_power[i]) * emphasis[i])
         dry = dereverberate(signals, weights, taps)
-        outputs.append(beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i])))
+        outputs[i] = beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i]))
     return np.stack(outputs)
 
 
