@@ -15,6 +15,7 @@ from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
+from mwslc_tf.networks.calibration import Calibration, with_calibration
 from mwslc_tf.networks.losses import weighted_absolute_error
 from mwslc_tf.networks.pretrained import load_pretrained
 from mwslc_tf.runtime.model import TrainedModel
@@ -79,11 +80,11 @@ def _start_from(name: str, model: keras.Model) -> None:
 def _calibrated_best(run: Run, task: Task, model: keras.Model) -> TrainedModel:
     _logger.info("%s; calibrating epoch %d", run.stop_reason() or "a callback ended training", run.best_epoch)
     model.load_weights(run.checkpoint(run.best_epoch))
-    best = _save_best(run, task, model)
+    in_keras, best = _save_best(run, task, model)
     thresholds, f1 = task.calibrate(best)
     calibration = {"scenes": run.recipe.data.calibration_scenes, "f1": round(f1, 4)}
     calibrated = replace(best, thresholds=thresholds, provenance={**best.provenance, "calibration": calibration})
-    calibrated.save(run.model_folder)
+    _save(run, with_calibration(in_keras, Calibration(best.array, best.grid_deg, thresholds)), calibrated)
     return calibrated
 
 
@@ -116,12 +117,16 @@ def _fit(run: Run, task: Task, model: keras.Model, cluster: Cluster) -> None:
     )
 
 
-def _save_best(run: Run, task: Task, fitted: keras.Model) -> TrainedModel:
-    model, trained = task.for_users(fitted)
-    with replacing(run.best_keras) as temporary:
-        model.save(temporary)
+def _save_best(run: Run, task: Task, fitted: keras.Model) -> tuple[keras.Model, TrainedModel]:
+    in_keras, trained = task.for_users(fitted)
     row = run.history[run.best_epoch - 1]
     provenance = {name: round(row[name], 4) for name in ("epoch", "steps", "minutes")}
     trained = replace(trained, provenance={**provenance, "val_loss": float(f"{row['val_loss']:.4g}")})
+    _save(run, in_keras, trained)
+    return in_keras, trained
+
+
+def _save(run: Run, in_keras: keras.Model, trained: TrainedModel) -> None:
+    with replacing(run.best_keras) as temporary:
+        in_keras.save(temporary)
     trained.save(run.model_folder)
-    return trained

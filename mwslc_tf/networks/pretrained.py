@@ -48,7 +48,7 @@ def _open_file(path: Path) -> keras.Model:
     if not isinstance(model, keras.Model):
         raise InputError(f"{path} holds a layer and not a model; save a keras.Model")
     if path.name == RUN_KERAS_FILE and read_calibration(model).thresholds is None:
-        folder = path.parent / RUN_MODEL_FOLDER  # a run calibrates after it has saved this file
+        folder = path.parent / RUN_MODEL_FOLDER  # an older run has its thresholds only there
         if (calibrated := keras_file(folder)) is not None:
             return with_calibration(model, read_calibration(_open_file(calibrated)))
         if (folder / MODEL_FILE).is_file():

@@ -17,6 +17,7 @@ from mwslc_tf.core.stft import stft
 from mwslc_tf.fitting.callbacks import learning_rate
 from mwslc_tf.fitting.recipe import load_recipe
 from mwslc_tf.librimix import LibriMixSplit
+from mwslc_tf.networks.calibration import read_calibration
 from mwslc_tf.runtime.model import load_model
 
 RECIPES = ROOT / "training" / "paper"
@@ -115,7 +116,11 @@ def test_a_budget_run_in_mixed_precision_gives_a_float32_model(line_bank, speech
 
     split, trained = LibriMixSplit(librimix_tree / "Libri2Mix/wav16k/min/dev"), load_model(tmp_path)
     audio, estimator = split.read("0_1").audio, trained.estimator(split.array)
-    coding = keras.saving.load_model(tmp_path / "best.keras")(audio[None]).numpy()[0]
+    in_keras = keras.saving.load_model(tmp_path / "best.keras")
+    calibration = read_calibration(in_keras)  # from the file alone, as a copy has it
+    assert calibration.thresholds == trained.thresholds
+    assert calibration.array.has_layout_of(split.array)
+    coding = in_keras(audio[None]).numpy()[0]
     np.testing.assert_allclose(estimator.likelihoods(stft(audio)).likelihood, coding.mean(axis=1), atol=1e-4)
     masks = estimator.masks(stft(audio), np.array([19.8, 100.3]), np.zeros(2))
     np.testing.assert_allclose(masks.ratio[:, 1:], coding[..., [20, 100]], atol=1e-4)

@@ -13,6 +13,7 @@ from support import DEMO_ARRAY, ROOT, write_responses
 import mwslc_tf.networks  # noqa: F401  (registers the layers)
 from mwslc_tf import Separator
 from mwslc_tf.cli.main import main
+from mwslc_tf.networks.calibration import read_calibration
 from mwslc_tf.runtime.model import load_model
 
 
@@ -88,6 +89,8 @@ def test_the_time_budget_ends_a_run_on_measured_responses_within_an_epoch(comman
     command += ["--set=data.rooms=", f"--set=data.responses={listing}", f"--set=data.valid_responses={listing}"]
     assert main([*command, "--set", "training.minutes=1e-9", "--set", "training.optimizer=muon"]) == 0
     assert [row["steps"] for row in log(tmp_path / "run")] == [1]
+    in_keras = keras.saving.load_model(tmp_path / "run" / "best.keras")
+    assert read_calibration(in_keras).thresholds == load_model(tmp_path / "run").thresholds
 
 
 def test_a_run_from_before_loss_versions_resumes_with_its_own_loss(command, tmp_path):
