@@ -75,7 +75,8 @@ def main() -> None:
     parser.add_argument("--blocks", type=int, default=3000, help="how many blocks to time")
     options = parser.parse_args()
     header = ["Model", "Format", "Precision", "Size, kB", "Median, ms", "99 %, ms", "Peak memory, MB"]
-    header += ["SI-SDR gain, dB", "MAE, degrees"] if options.data else []
+    if options.data:
+        header += ["SI-SDR gain, dB", "MAE, degrees"]
     print("|", " | ".join(header), "|\n|" + " --- |" * len(header))
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as fresh_process:
         for folder in options.bundles:
@@ -87,7 +88,8 @@ def main() -> None:
             median, worst, memory_mb = fresh_process.apply(speed_and_memory, (folder, options.blocks))
             row = [manifest.network, manifest.runtime, manifest.precision, f"{size_kb:.0f}"]
             row += [f"{median:.2f}", f"{worst:.2f}", f"{memory_mb:.0f}"]
-            row += fresh_process.apply(quality, (folder, options.data, options.limit)) if options.data else []
+            if options.data:
+                row += fresh_process.apply(quality, (folder, options.data, options.limit))
             print("|", " | ".join(row), "|", flush=True)
 
 

@@ -76,12 +76,13 @@ def main() -> None:
     options = parser.parse_args()
     model = str(Path(options.model).resolve()) if Path(options.model).exists() else options.model
     corpora, separator, rows = (Corpus(options.speech), Corpus(options.noise)), Separator(ARRAY, model), []
-    for kind in options.kinds if options.meetings else ():
-        scores = [
-            score(simulate_meeting(*corpora, kind, 60 * options.minutes, seed), separator)
-            for seed in range(options.meetings)
-        ]
-        rows.append([kind, *(f"{value:.1f}" for value in np.mean(scores, axis=0))])
+    if options.meetings:
+        for kind in options.kinds:
+            scores = [
+                score(simulate_meeting(*corpora, kind, 60 * options.minutes, seed), separator)
+                for seed in range(options.meetings)
+            ]
+            rows.append([kind, *(f"{value:.1f}" for value in np.mean(scores, axis=0))])
     print(
         markdown(["Meetings", "Overlap, %", "Right count, %", "DER, %", "Identity switches", "SI-SDR gain, dB"], rows),
         flush=True,

@@ -95,8 +95,9 @@ def main() -> None:
     shared = [system for system in systems if all(system in runs for runs in clean)]
     pooled = {system: [one for runs in clean for one in runs[system]["results"]] for system in shared}
     print(f"{lead_table(sets)}\n")
-    for key in BREAKDOWNS if clean else ():
-        print(f"{breakdown_table(pooled, key)}\n")
+    if clean:
+        for key in BREAKDOWNS:
+            print(f"{breakdown_table(pooled, key)}\n")
 
 
 if __name__ == "__main__":

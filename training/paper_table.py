@@ -85,7 +85,8 @@ def train(recipe: str, options: argparse.Namespace) -> None:
 def score(row: Row, options: argparse.Namespace) -> Sets:
     """The row's sets. Scores are kept, and reused while the model, the data's path and the limit are the same."""
     flags = ["--beamformer", "mvdr", "--no-pesq", "--frames" if row.localisation else "--oracle-directions"]
-    flags += ["--limit", str(options.limit)] if options.limit else []
+    if options.limit:
+        flags += ["--limit", str(options.limit)]
     key = hashlib.sha256(repr((options.data.resolve(), flags)).encode())
     if row.recipe is None:
         flags.append("--oracle-masks")

@@ -13,7 +13,9 @@ def bundle(tmp_path_factory):
         runtime, _, quantize = form.partition("-")
         if not (root / form).exists():
             command = ["export", "steered", "--array", DEMO_ARRAY, "--format", runtime, "-o", str(root / form)]
-            assert main(command + ["--quantize", quantize] * bool(quantize)) == 0
+            if quantize:
+                command += ["--quantize", quantize]
+            assert main(command) == 0
         return root / form
 
     return folder

@@ -52,7 +52,8 @@ def test_long_blocks_one_slot_and_the_users_own_audio(tmp_path, runtime, quantiz
     array = {"microphones": [[0, 0, 0], [0, 0.0926, 0]], "channels": [3, 0]}
     (tmp_path / "array.json").write_text(json.dumps(array))
     options = ["--frames", "40", "--slots", "1", "--check-audio", str(DEMO_MIXTURE), "-o", str(tmp_path / "b")]
-    options += ["--quantize", quantize] if quantize else []
+    if quantize:
+        options += ["--quantize", quantize]
     assert main(["export", "steered", "--array", str(tmp_path / "array.json"), "--format", runtime, *options]) == 0
     manifest = json.loads((tmp_path / "b" / "bundle.json").read_text())
     assert (manifest["outputs"]["masks"], manifest["grid"]["first_deg"]) == ([1, 40, 256, 2], 90)
