@@ -8,7 +8,7 @@ from support import ROOT, conversation
 
 from mwslc_tf.cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "docs" / "walkthrough.ipynb"]
 
 
 def blocks(page, language):
@@ -36,9 +36,11 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
     assert main(["demo"]) == 0
     names = {}
     for page in ("docs/python.md", "docs/streaming.md"):
-        (example,) = blocks(page, "python")
-        exec(example, names)
+        for example in blocks(page, "python"):
+            exec(example, names)
     assert len(names["result"].speakers) == len(names["locations"]) == 3
+    assert [one.azimuth_deg for one in names["chosen"].speakers] == [155, 40, 280]
+    assert names["tracks"].shape == (soundfile.info("mwslc-demo/mixture.flac").frames, 3)
     assert names["last_blocks"][-1].speakers
 
 

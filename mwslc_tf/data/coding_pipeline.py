@@ -13,6 +13,8 @@ from mwslc_tf.data.mixing import stft
 from mwslc_tf.data.mixtures import MixtureSource
 from mwslc_tf.data.numbering import example_numbers
 
+__all__ = ["coding_dataset"]
+
 
 def coding_dataset(
     source: MixtureSource,

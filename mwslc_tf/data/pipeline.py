@@ -14,6 +14,8 @@ from mwslc_tf.data.numbering import example_numbers
 from mwslc_tf.data.scenes import Scene, SceneSampler
 from mwslc_tf.data.simulation.bank import DIRECT_TAPS, MAX_SPEAKERS, RESPONSE_TAPS
 
+__all__ = ["scene_dataset"]
+
 Tensors = dict[str, tf.Tensor]
 
 _SHAPES: dict[str, tuple[int | None, ...]] = {
