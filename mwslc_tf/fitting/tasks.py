@@ -65,7 +65,9 @@ class SteeredTask:
         if self.own.loss is not None:
             losses["loss"] |= checked_losses(self.own.loss, losses["loss"])
         if self.own.build is None:
-            return networks.build_steered(size.bin_channels, size.direction_channels, size.mask_channels, grid=size.grid), losses
+            return networks.build_steered(
+                size.bin_channels, size.direction_channels, size.mask_channels, grid=size.grid
+            ), losses
         model = self.own.build()
         check_steered_network(model, losses["loss"])
         return model, losses

@@ -1,6 +1,7 @@
 """Recordings in memory to their speakers."""
 
 import os
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,21 +17,24 @@ from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.recording import LocatedRecording
 from mwslc_tf.pipeline.request import Request
 
+if TYPE_CHECKING:
+    import keras
+
 
 class Separator:
     """Finds and separates the speakers in recordings from one microphone array.
 
     `array` is a text such as "linear:4:0.05" or "circular:6:0.0463", a device's name, a file's path, a JSON file's
-    content, or positions (microphones, 3) in metres. `model` is "steered", "mc-cruse", or the folder of a training run
-    or a bundle. `beamformer` is "wpd", which also removes reverberation, or the paper's "mvdr". `post_filter=False`
-    leaves the tracks of "wpd" linear, which can suit speech recognition better; "mvdr" always does. Bad input raises
-    `InputError`, a `ValueError`.
+    content, or positions (microphones, 3) in metres. `model` is "steered", "mc-cruse", the folder of a training run or
+    a bundle, a .keras file or a Keras model. `beamformer` is "wpd", which also removes reverberation, or the paper's
+    "mvdr". `post_filter=False` leaves the tracks of "wpd" linear, which can suit speech recognition better; "mvdr"
+    always does. Bad input raises `InputError`, a `ValueError`.
     """
 
     def __init__(
         self,
         array: ArraySpec,
-        model: str | os.PathLike[str] = "steered",
+        model: "str | os.PathLike[str] | keras.Model" = "steered",
         beamformer: str = "wpd",
         *,
         post_filter: bool = True,

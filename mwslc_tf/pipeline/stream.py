@@ -2,6 +2,7 @@
 
 import os
 from collections import deque
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,9 @@ from mwslc_tf.runtime.bundles.bundle import open_model
 from mwslc_tf.runtime.online import OnlineNetwork
 from mwslc_tf.runtime.voices import listen
 
+if TYPE_CHECKING:
+    import keras
+
 _ACTIVE_FRAMES = round(0.25 * FRAME_RATE)
 _LEAST_GAP_DEG = 8.0  # of two speakers nearer than this, only the one heard last gets audio
 
@@ -43,7 +47,7 @@ class Stream:
         self,
         array: ArraySpec,
         sample_rate: int = SAMPLE_RATE,
-        model: str | os.PathLike[str] = "steered",
+        model: "str | os.PathLike[str] | keras.Model" = "steered",
         beamformer: str = "wpd",
     ) -> None:
         check_choice("beamformer", beamformer, BEAMFORMERS)

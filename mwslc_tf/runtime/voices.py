@@ -6,15 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mwslc_tf.backend.voices.bands import STEP_FRAMES, step_count
+from mwslc_tf.backend.voices.bands import step_count
 from mwslc_tf.backend.voices.beams import form_beams
 from mwslc_tf.backend.voices.features import CHECK_DELAY_STEPS, check_maps, embedding_input, own_bands, with_check_delay
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import load_model
-
-__all__ = ["EMBEDDING_SIZE", "STEP_FRAMES", "VoiceFeatures", "embed", "listen", "speech_probability"]
 
 EMBEDDING_SIZE = 128
 CHECK_FOLDER, EMBEDDING_FOLDER = PRETRAINED / "voice-check", PRETRAINED / "voice-embedding"

@@ -1,9 +1,11 @@
 import json
+import subprocess
+import sys
 
 import keras
 import numpy as np
 import pytest
-from support import DEMO_ARRAY, DEMO_MIXTURE
+from support import DEMO_ARRAY, DEMO_MIXTURE, ROOT
 
 from mwslc_tf import Bundle, ExportError, InputError, Separator, export_model, networks
 from mwslc_tf.cli.main import main
@@ -52,7 +54,8 @@ def test_long_blocks_one_slot_and_the_users_own_audio(tmp_path, runtime, quantiz
     array = {"microphones": [[0, 0, 0], [0, 0.0926, 0]], "channels": [3, 0]}
     (tmp_path / "array.json").write_text(json.dumps(array))
     options = ["--frames", "40", "--slots", "1", "--check-audio", str(DEMO_MIXTURE), "-o", str(tmp_path / "b")]
-    options += ["--quantize", quantize] if quantize else []
+    if quantize:
+        options += ["--quantize", quantize]
     assert main(["export", "steered", "--array", str(tmp_path / "array.json"), "--format", runtime, *options]) == 0
     manifest = json.loads((tmp_path / "b" / "bundle.json").read_text())
     assert (manifest["outputs"]["masks"], manifest["grid"]["first_deg"]) == ([1, 40, 256, 2], 90)
@@ -94,3 +97,10 @@ def test_a_keras_model_must_take_audio_and_fit_the_array(tmp_path):
         export_model(networks.build_cnn_lstm(width=0.01), TRIANGLE, "numpy", tmp_path / "b")
     with pytest.raises(InputError, match="cannot export"):
         export_model(keras.Sequential([keras.Input((3,)), keras.layers.Dense(2)]), TRIANGLE, "numpy", tmp_path / "b")
+
+
+def test_a_wide_upright_arrays_bundle_suits_a_client_that_knows_no_sphere(tmp_path):
+    positions = [[-0.4, 0, 0], [0.4, 0, 0], [0, 0, 0.3], [0, 0, 0]]
+    assert max(export_model("steered", positions, "onnx", tmp_path / "bundle", slots=1).values()) < 1e-4
+    program = [sys.executable, ROOT / "export" / "run_onnx.py", tmp_path / "bundle"]
+    assert subprocess.check_output(program, text=True) == "the test vectors pass\n"

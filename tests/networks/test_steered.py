@@ -16,13 +16,13 @@ from mwslc_tf.networks.temporal_layers import RunningAverage
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import load_model
 
-OUTPUTS = ["coding", "presence", "rise", "masks"]
+OUTPUTS = ["coding", "presence", "masks"]
 
 
 @pytest.fixture(scope="module")
 def model():
     """The Keras model with the pretrained weights."""
-    model = build_steered()
+    model = build_steered(grid="sphere")
     model.set_weights(list(load_model("steered").graph.weights.values()))
     return model
 
@@ -32,8 +32,8 @@ def network_inputs(audio, channels=range(6), azimuths=(40, 155, 280)):
     spectrum = stft(audio[:, list(channels)])
     inputs = {
         "spectrum": np.stack([spectrum.real, spectrum.imag], -1),
-        "speaker_steering": steering.speaker_steering(array, np.array(azimuths), np.zeros(len(azimuths))),
-        **steering.array_inputs(array),
+        "speaker_steering": steering.speaker_steering(array, np.array(azimuths), np.zeros(len(azimuths)))[None],
+        **steering.array_inputs(array, on_sphere=True),
     }
     return {name: value[None] for name, value in inputs.items()}
 

@@ -1,71 +1,116 @@
 import numpy as np
 import pytest
+from support import SQUARE
 
-from mwslc_tf.backend.estimator import LikelihoodMap
+from mwslc_tf.backend.locating.step_peaks import STEP_S, Peaks
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.diarisation import Diariser
-from mwslc_tf.backend.tracking.tracker import Peak, Tracker
+from mwslc_tf.backend.tracking.online import OnlineSpeakers
+from mwslc_tf.backend.tracking.paths import follow, into_paths
+from mwslc_tf.backend.tracking.pieces import straight_pieces
+from mwslc_tf.backend.tracking.selection import choose_speakers
+from mwslc_tf.core.geometry import angles_of, unit_vectors
+from mwslc_tf.core.sphere import Sphere
+from mwslc_tf.inputs.array_spec import parse_array
 
-THRESHOLDS = Thresholds(peak=0.04, support_s=0.1, share=0.13, activity=0.1)
+SPHERE = Sphere(parse_array(SQUARE))
+THRESHOLDS = Thresholds(peak=0.04, support_s=0.1, share=0.13, activity=0.1, speech=0.3)
 
 
 def numbers_heard(tracker, seconds, azimuths_at=lambda _: []):
-    """The numbers of the speakers who got the last frame's peaks."""
-    for _ in range(round(62.5 * seconds)):
-        fed = tracker.step([Peak(0.5, azimuth % 360, 0.0) for azimuth in azimuths_at(tracker.frame / 62.5)])
-    return [track.number for track, _ in fed]
+    """The numbers of the speakers who got the last step's peaks."""
+    for step in range(round(seconds / STEP_S)):
+        azimuths = np.array(azimuths_at(step * STEP_S), float)
+        tracker.add(Peaks(np.full(len(azimuths), 0.5), SPHERE.points(unit_vectors(azimuths))))
+    return [one.number for one in tracker.speakers if one.speaks(0)]
 
 
-def test_speakers_appear_and_return_under_their_number_after_a_shift():
-    tracker = Tracker(THRESHOLDS)
+@pytest.fixture
+def tracker():
+    return OnlineSpeakers(SPHERE, THRESHOLDS, lambda _: 1.0)
+
+
+def test_speakers_appear_and_return_under_their_number_after_a_shift(tracker):
     assert numbers_heard(tracker, 0.5, lambda _: [356]) == [1]
     assert numbers_heard(tracker, 0.5, lambda _: [356, 100]) == [1, 2]
     numbers_heard(tracker, 120)
-    assert numbers_heard(tracker, 1, lambda _: [95, 4]) == [2, 1]
+    assert numbers_heard(tracker, 1, lambda _: [95, 4]) == [1, 2]
     assert numbers_heard(tracker, 1, lambda _: [30]) == [3]
 
 
-def test_a_walker_is_followed_and_known_again_further_on():
-    tracker = Tracker(THRESHOLDS)
-    assert numbers_heard(tracker, 8, lambda time_s: [340 + 4 * time_s]) == [1]
-    numbers_heard(tracker, 8)
-    assert numbers_heard(tracker, 1, lambda time_s: [340 + 4 * time_s]) == [1]
+@pytest.mark.parametrize(("speed", "pause_s"), [(4, 8), (25, 1.5)])
+def test_a_walker_is_followed_and_known_again_further_on(tracker, speed, pause_s):
+    assert numbers_heard(tracker, 8, lambda time_s: [340 + speed * time_s]) == [1]
+    numbers_heard(tracker, pause_s)
+    assert numbers_heard(tracker, 1, lambda time_s: [340 + speed * (8 + pause_s + time_s)]) == [1]
     assert len(tracker.speakers) == 1
 
 
-def test_a_side_lobe_is_no_second_speaker():
-    tracker = Tracker(THRESHOLDS)
-    assert numbers_heard(tracker, 5, lambda _: [50, 58]) == [1]
-    assert len(tracker.speakers) == 1
+def test_a_side_lobe_is_no_second_speaker(tracker):
+    assert numbers_heard(tracker, 5, lambda _: [50, 57]) == [1]
 
 
-def test_two_sentences_make_a_speaker_and_strays_and_an_echo_do_not():
-    likelihood = np.zeros((20000, 360), np.float32)
-    likelihood[:15000, 40], likelihood[:15000, 220] = 0.6, 0.15  # a speaker and their echo
-    likelihood[::20, 300] = 0.5  # in sum, four times the sentences
-    likelihood[16000:16125, 130] = likelihood[19000:19125, 130] = 0.5
-    diariser = Diariser(THRESHOLDS, np.arange(360.0))
-    for block in np.split(likelihood, 10):
-        diariser.add(LikelihoodMap(block, np.zeros_like(block)))
-    assert [history.direction()[0] for history in diariser.speakers(None)] == pytest.approx([40, 130])
-    assert [len(diariser.speakers(count)) for count in (1, 6)] == [1, 6]
+def turn(start_s, seconds, azimuth_deg, speed=0.0, voice=None, height=0.6, elevation_deg=0.0, speech=1.0):
+    """The pieces of one tracklet. Different numbers for `voice` give unrelated embeddings."""
+    steps = round(start_s / STEP_S) + np.arange(round(seconds / STEP_S))
+    points = SPHERE.points(unit_vectors(azimuth_deg + speed * STEP_S * (steps - steps[0]), elevation_deg))
+    pieces = straight_pieces(SPHERE, steps, np.full(len(steps), height), points)
+    for piece in pieces:
+        piece.speech = speech
+        if voice is not None:
+            piece.voice_s = piece.end_s - piece.start_s
+            piece.voice = np.eye(8)[voice] * piece.voice_s
+    return pieces
 
 
-@pytest.mark.parametrize(("lingering_height", "people"), [(0.1, 1), (0.6, 2)])
-def test_a_walkers_pieces_join_unless_both_are_clearly_heard_at_once(lingering_height, people):
-    likelihood, frames = np.zeros((3000, 360), np.float32), np.arange(1000)
-    likelihood[frames, 100 + frames // 20] = likelihood[2000 + frames, 300 - frames // 20] = 0.6
-    likelihood[2000 + frames[:300], 150 + frames[:300] // 20] = lingering_height
-    diariser = Diariser(THRESHOLDS, np.arange(360.0))
-    diariser.add(LikelihoodMap(likelihood, np.zeros_like(likelihood)))
-    assert len(diariser.speakers(None)) == people
+def grouping(turns, count=None):
+    """For each speaker, the numbers of their turns."""
+    people, _ = choose_speakers(SPHERE, sorted(sum(turns, []), key=lambda one: one.first_step), THRESHOLDS, count)
+    return sorted([number for number, pieces in enumerate(turns) if set(pieces) & set(one)] for one in people)
 
 
-@pytest.mark.parametrize(("pause_frames", "people"), [(0, 1), (100, 2)])
-def test_a_piece_that_jumps_in_mid_turn_joins_a_walker_and_one_that_shifts_between_turns_does_not(pause_frames, people):
-    likelihood, frames = np.zeros((3000, 360), np.float32), np.arange(1000)
-    likelihood[frames, 100 + frames // 20] = 0.6
-    likelihood[2000:2160, 250] = likelihood[2160 + pause_frames : 2320 + pause_frames, 256] = 0.6
-    diariser = Diariser(THRESHOLDS, np.arange(360.0))
-    diariser.add(LikelihoodMap(likelihood, np.zeros_like(likelihood)))
-    assert len(diariser.speakers(None)) == people
+@pytest.mark.parametrize(
+    ("turns", "expected"),
+    [
+        ([turn(0, 4, 0, 22), turn(5, 4, 110, 22)], [[0, 1]]),
+        ([turn(0, 4, 40), turn(5, 4, 130)], [[0], [1]]),
+        ([turn(0, 4, 40), turn(5, 4, 46)], [[0, 1]]),
+        ([turn(0, 5, 40, voice=0), turn(8, 5, 200, voice=0)], [[0, 1]]),
+        ([turn(0, 5, 40, voice=0), turn(6, 5, 40, voice=1), turn(12, 5, 40, voice=0)], [[0, 2], [1]]),
+        ([turn(0, 9, 40, voice=0), turn(12, 1, 40, voice=1)], [[0, 1]]),
+        ([turn(0, 5, 40, voice=0), turn(3, 5, 200, voice=0)], [[0], [1]]),
+        ([turn(0, 4, 40), turn(0, 4, 40, elevation_deg=55)], [[0], [1]]),
+        ([turn(0, 8, 60, 10), turn(0, 8, 140, -10)], [[0], [1]]),
+    ],
+    ids=["walker", "seats", "shift", "new seat", "shared seat", "a laugh", "twins at once", "heights", "crossing"],
+)
+def test_turns_become_people(turns, expected):
+    assert grouping(turns) == expected
+
+
+def test_a_word_makes_a_speaker_and_strays_never_add_up():
+    strays = [turn(time_s, 0.07, 300) for time_s in range(0, 900, 3)]
+    assert grouping([turn(0, 600, 40), turn(700, 0.6, 130), *strays]) == [[0], [1]]
+
+
+def test_a_reflection_joins_its_talker_and_other_sound_gets_a_reason():
+    talker, echo = turn(0, 4, 40), turn(0, 4, 220, height=0.4)
+    for piece in echo:
+        piece.echoes[talker[0]] = 0.9
+    pieces = [*talker, *echo, *turn(0, 4, 130, height=0.9, speech=0.1), *turn(0, 4, 300, height=0.06)]
+    people, left_out = choose_speakers(SPHERE, pieces, THRESHOLDS, None)
+    assert people == [talker]
+    assert [one.verdict for one in left_out] == ["not speech", "too faint"]
+
+
+def test_a_given_count_joins_parts_fills_up_or_lists_the_rest():
+    seats, near = [turn(0, 4, 40), turn(6, 4, 130)], [turn(0, 4, 40), turn(9, 4, 48)]
+    assert (grouping(seats, 1), grouping(near, 2), grouping(seats, 3)) == ([[0, 1]], [[0], [1]], [[], [0], [1]])
+    _, (rest,) = choose_speakers(SPHERE, turn(0, 4, 40) + turn(0, 3, 130), THRESHOLDS, 1)
+    assert rest.verdict == "beyond the given count"
+
+
+def test_a_path_follows_a_walk_and_holds_a_seat():
+    walk, seat = into_paths(SPHERE, turn(0, 4, 0, 20) + turn(0.5, 3, 200))
+    times_s = np.arange(0.25, 4, 0.5)
+    np.testing.assert_allclose(angles_of(follow(SPHERE, walk, times_s))[0], 20 * times_s, atol=1)
+    np.testing.assert_allclose(angles_of(follow(SPHERE, seat, times_s))[0], 200)

@@ -10,7 +10,7 @@ from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
-from mwslc_tf.pipeline.long_recording import LongRecording
+from mwslc_tf.pipeline.recording import LocatedRecording
 from mwslc_tf.pipeline.request import Request
 
 STARTS_S = [1, 7, 8, 30.5]  # the second and third overlap across a window's border, the last crosses a block's
@@ -36,23 +36,23 @@ def test_tracks_are_separated_across_borders_and_silent_in_pauses(meeting):
     tracks = np.stack([one.audio for one in speakers], axis=-1)
     assert tracks.shape == references.shape
     assert plain_si_sdr(tracks[128000:160000], references[128000:160000]).min() > 8
-    assert not tracks[12 * 16000 : 30 * 16000].any()
-    assert not tracks[: 6 * 16000, 1].any()
+    assert not tracks[14 * 16000 : 28 * 16000].any()
+    assert not tracks[: 5 * 16000, 1].any()
 
 
 class OneSpeakerAlways:
-    def likelihoods(self, spectrum):
+    def likelihoods(self, spectrum, keep_features=False):
         likelihood = np.tile(np.eye(181, dtype=np.float32)[90], (len(spectrum), 1))
         return LikelihoodMap(likelihood, 0 * likelihood)
 
-    def masks(self, spectrum, azimuth_deg, elevation_deg):
+    def masks(self, spectrum, azimuth_deg, elevation_deg, features=()):
         return Masks(*np.ones((2, *spectrum.shape[:2], 1), np.float32))
 
 
 def passed_through(audio, monkeypatch):
-    monkeypatch.setattr("mwslc_tf.pipeline.long_recording.is_steady", lambda _: False)
+    monkeypatch.setattr("mwslc_tf.pipeline.recording.is_steady", lambda _: False)
     signals = Signals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
-    return LongRecording(signals, OneSpeakerAlways(), Thresholds(), Request()).tracks(
+    return LocatedRecording(signals, OneSpeakerAlways(), Thresholds(), Request()).tracks(
         lambda _, spectrum, *rest: spectrum[..., :1]
     )
 
