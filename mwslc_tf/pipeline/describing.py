@@ -12,7 +12,7 @@ from mwslc_tf.core.geometry import angles_of, wrapped
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.sphere import Sphere
 
-_SPEECH_SHARE = 0.25  # of a speaker's typical height: noise and others' echoes leave lower peaks at a silent one
+_SPEECH_SHARE = 0.22  # of a speaker's typical height: noise and others' echoes leave lower peaks at a silent one
 _MOST_COMPARED = 200
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.locating.elevation import best_direction, elevation_choices
 from mwslc_tf.backend.locating.segments import activity
+from mwslc_tf.backend.locating.steadiness import NoiseFloor
 from mwslc_tf.backend.locating.step_peaks import STEP_S, step_means, step_peaks
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.tracking.paths import follow, into_paths
@@ -29,12 +30,13 @@ class Listener:
 
     def __init__(self, sphere: Sphere, thresholds: Thresholds) -> None:
         self._sphere, self._thresholds, self._tracker = sphere, thresholds, Tracker(sphere)
+        self._floor = NoiseFloor()
         self.pieces: list[Piece] = []
 
     def add(self, spectrum: np.ndarray, likelihoods: LikelihoodMap) -> None:
         """Take (frames, bins, microphones). All but the last stretch hold whole steps."""
         first_step, peaks = self._tracker.step + 1, defaultdict[Tracklet, list](list)
-        for found in step_peaks(likelihoods, self._sphere, self._thresholds.peak):
+        for found in step_peaks(likelihoods, self._sphere, self._thresholds.peak, self._floor.gains(spectrum)):
             for tracklet, height, point in self._tracker.add(found):
                 peaks[tracklet].append((self._tracker.step, height, point))
         faintest_s = _FAINTEST_PIECE * self._thresholds.support_s
@@ -95,6 +97,7 @@ class FixedListener:
 
     def __init__(self, sphere: Sphere, azimuths_deg: np.ndarray) -> None:
         self._sphere, self._azimuths_deg, self._step = sphere, azimuths_deg, 0
+        self._floor = NoiseFloor()
         self.people: list[list[Piece]] = [[] for _ in azimuths_deg]
 
     def add(self, spectrum: np.ndarray, likelihoods: LikelihoodMap) -> None:
@@ -102,11 +105,12 @@ class FixedListener:
         array, elevations_deg = self._sphere.array, elevation_choices(self._sphere)
         if self._sphere.is_flat and np.ptp(array.positions[:, 2]) > 0.1 * array.aperture_m:  # tilted or upright
             elevations_deg = np.union1d(-elevations_deg, elevations_deg)
+        gains = self._floor.gains(spectrum) + 1e-6
         for pieces, azimuth_deg in zip(self.people, self._azimuths_deg, strict=True):
             strength = activity(likelihoods.likelihood, array.azimuth_grid(), azimuth_deg) + 1e-6
             towards = best_direction(spectrum, array, strength, unit_vectors(azimuth_deg, elevations_deg))
             point = self._sphere.points(unit_vectors(azimuth_deg))
-            pieces.append(Piece(self._step, step_means(strength), point, np.zeros(3), self._sphere.points(towards)))
+            pieces.append(Piece(self._step, gains * step_means(strength), point, np.zeros(3), self._sphere.points(towards)))
         self._step += step_count(len(spectrum))
 
 

@@ -12,6 +12,7 @@ from mwslc_tf.backend.beamforming.online import OnlineBeamformers
 from mwslc_tf.backend.beamforming.recursive import RENEWAL_FRAMES
 from mwslc_tf.backend.estimator import NO_MASKS, LikelihoodMap
 from mwslc_tf.backend.locating.cuts import CutMuter
+from mwslc_tf.backend.locating.steadiness import NoiseFloor
 from mwslc_tf.backend.locating.step_peaks import step_peaks
 from mwslc_tf.backend.tracking.online import RECENT_STEPS, OnlineSource, OnlineSpeakers
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
@@ -61,7 +62,7 @@ class Stream:
             BlockStft(self._sample_rate, len(self._array)),
             BlockIstft(self._sample_rate, 0),
         )
-        self._sphere, self._mute_cuts = Sphere(self._array), CutMuter()
+        self._sphere, self._mute_cuts, self._floor = Sphere(self._array), CutMuter(), NoiseFloor()
         self._tracker = OnlineSpeakers(self._sphere, self._thresholds, self._speech_of)
         self._beamformers = OnlineBeamformers(self._array, beamformer)
         self._recent: deque[np.ndarray] = deque(maxlen=RECENT_STEPS * STEP_FRAMES)  # frames, for the voice check
@@ -146,10 +147,8 @@ class Stream:
         self._step.append(likelihoods)
         if len(self._step) < STEP_FRAMES:
             return
-        is_sound = any(self._recent[-1 - back].any() for back in range(STEP_FRAMES))
-        (peaks,) = step_peaks(
-            LikelihoodMap.joined(self._step), self._sphere, self._thresholds.peak if is_sound else 2.0
-        )
+        gains = self._floor.gains(np.array([self._recent[-back] for back in range(STEP_FRAMES, 0, -1)]))
+        (peaks,) = step_peaks(LikelihoodMap.joined(self._step), self._sphere, self._thresholds.peak, gains)
         self._step = []
         self._tracker.add(peaks)
         for index, speaker in enumerate(self._tracker.speakers):

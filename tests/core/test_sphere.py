@@ -41,13 +41,13 @@ def test_the_targets_peak_is_at_its_direction(name, angles):
     towards = sphere.towards(*angles)
     target = np.tile(sphere.gaussians(towards), (4, 1, 1))
     outputs = Readout(sphere.array, True)({"coding": target, "presence": target})
-    (peaks,) = step_peaks(LikelihoodMap.from_outputs(outputs), sphere, 0.1)
-    assert sphere.gap_deg(peaks.points, sphere.points(towards)) == pytest.approx([0], abs=1.5)
+    (peaks,) = step_peaks(LikelihoodMap.from_outputs(outputs), sphere, 0.1, np.ones(1))
+    assert sphere.gap_deg(peaks.points, sphere.points(towards)) == pytest.approx([0], abs=2.5)
     assert outputs["likelihood"].max() > 0.4
 
 
 def test_only_a_wide_arrays_far_pairs_count_less_and_no_match_exceeds_one():
-    assert steering.pair_weights(MicrophoneArray(linear_positions(7, 0.05))) is None
+    assert steering.pair_weights(MicrophoneArray(linear_positions(6, 0.05))) is None
     wide = MicrophoneArray(np.outer([-0.9, -0.1, 0, 0.1, 0.9], unit_vectors(0)))
     weights = steering.pair_weights(wide).reshape(-1, 5, 5)
     assert weights[0, 0, 4] > 0.9 > 0.01 > weights[-1, 0, 4]

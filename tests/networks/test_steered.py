@@ -63,7 +63,7 @@ def test_a_failing_block_raises_and_does_not_stall_the_others(demo_audio):
 
 
 def test_a_new_graph_of_another_width_runs_in_numpy(demo_audio, rng):
-    model = build_steered(8, 12, 20)
+    model = build_steered(8, 12, 20, grid="sphere")
     model.set_weights([weight + rng.normal(0, 0.05, weight.shape) for weight in model.get_weights()])
     description, weights = describe_graph(model)
     inputs = network_inputs(np.pad(demo_audio[20000:28000], ((2000, 0), (0, 0))))

@@ -19,11 +19,11 @@ def yelps(samples=48000):
 def test_yelps_are_left_out_with_a_warning_unless_the_count_asks_for_them(voices, caplog, seconds):
     audio, _ = conversation(SQUARE_POSITIONS, seconds, [(voices[0], 0, 40), (yelps(), 0, 200)])
     separator = Separator(SQUARE)
-    for count, expected in ((1, [40]), (2, [40, 200])):
-        assert [one.azimuth_deg for one in separator.locate(audio, 16000, count)] == pytest.approx(expected, abs=4)
+    assert [one.azimuth_deg for one in separator.locate(audio, 16000, 2)] == pytest.approx([40, 200], abs=4)
     assert not caplog.text
-    assert [one.azimuth_deg for one in separator.locate(audio, 16000)] == pytest.approx([40], abs=4)
-    assert "does not seem to be speech" in caplog.text
+    for count in (1, None):
+        assert [one.azimuth_deg for one in separator.locate(audio, 16000, count)] == pytest.approx([40], abs=4)
+    assert caplog.text.count("does not seem to be speech") == 2
 
 
 def test_sound_that_is_left_out_is_listed_with_its_time_and_reason(voices):

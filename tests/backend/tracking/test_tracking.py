@@ -1,3 +1,5 @@
+from itertools import chain
+
 import numpy as np
 import pytest
 from support import SQUARE
@@ -64,7 +66,7 @@ def turn(start_s, seconds, azimuth_deg, speed=0.0, voice=None, height=0.6, eleva
 
 def grouping(turns, count=None):
     """For each speaker, the numbers of their turns."""
-    people, _ = choose_speakers(SPHERE, sorted(sum(turns, []), key=lambda one: one.first_step), THRESHOLDS, count)
+    people, _ = choose_speakers(SPHERE, sorted(chain(*turns), key=lambda one: one.first_step), THRESHOLDS, count)
     return sorted([number for number, pieces in enumerate(turns) if set(pieces) & set(one)] for one in people)
 
 
