@@ -25,7 +25,9 @@ MODULES = [
 INTERNAL_METHODS = {
     "Bundle": {"estimator"},
     "ChannelNormalisedStft": {"build", "call", "compute_output_shape"},
-    "SceneSampler": {"draw"},
+    "LifelikeSceneSampler": {"draw", "draw_at_rest"},
+    "SceneSampler": {"draw", "draw_at_rest"},
+    "Corpus": {"by_group"},
 }
 
 
