@@ -24,7 +24,7 @@ class Location:
 class LeftOut(Location):
     """Sound from a direction that no track holds."""
 
-    reason: str  # "not speech", "too faint" or "beyond the given count"
+    reason: str  # "not speech", "too faint", "likely a reflection" or "beyond the given count"
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,14 @@ from mwslc_tf.backend.locating.detection import SUPPORT_WINDOW_S
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.tracking.people import DOUBTFUL_VOICE, join_people
 from mwslc_tf.backend.tracking.pieces import Piece, lines_of
-from mwslc_tf.backend.voices.reflections import LEAST_LIKENESS
+from mwslc_tf.backend.voices.reflections import reflection_log_odds
+from mwslc_tf.core.geometry import normalised
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 
 NOT_SPEECH, TOO_FAINT, BEYOND_COUNT = "not speech", "too faint", "beyond the given count"
+LIKELY_REFLECTION = "likely a reflection"
+_AUDIBLE = (NOT_SPEECH, TOO_FAINT, LIKELY_REFLECTION)
+_SURE_REFLECTION_ODDS = 2.5
 _SPEAKER, _REFLECTION, _STRAY = "speaker", "reflection", "stray"
 _AUDIBLE_SHARE = 0.5  # of a speaker's support; weaker sound is not worth a mention
 _SURE_ODDS, _EVEN_ODDS = 4.0, 0.0
@@ -40,20 +44,20 @@ def choose_speakers(
 
     sources = sources_at(_EVEN_ODDS)
     if count is None:
-        return _with(sources, _SPEAKER), [one for one in sources if one.verdict in (NOT_SPEECH, TOO_FAINT)]
+        return _with(sources, _SPEAKER), [one for one in sources if one.verdict in _AUDIBLE]
     for least_odds in _LOWER_ODDS:
         if len(_with(sources, _SPEAKER)) > count:
             sources = sources_at(least_odds)
     for least_odds in _HIGHER_ODDS:
-        if len(_with(sources, _SPEAKER, NOT_SPEECH, TOO_FAINT)) < count:
+        if len(_with(sources, _SPEAKER, *_AUDIBLE)) < count:
             sources = sources_at(least_odds)
-    ranks = (_SPEAKER, NOT_SPEECH, TOO_FAINT, _REFLECTION, _STRAY)
+    ranks = (_SPEAKER, *_AUDIBLE, _REFLECTION, _STRAY)
     sources.sort(key=lambda source: ranks.index(source.verdict))
     people = [source.pieces for source in sources[:count]]
     while len(people) < count:
         people.append([_empty_place(sphere, [piece for person in people for piece in person])])
     surplus = [Source(one.pieces, BEYOND_COUNT, one.support_s) for one in sources[count:] if one.verdict == _SPEAKER]
-    return people, surplus + [one for one in sources[count:] if one.verdict in (NOT_SPEECH, TOO_FAINT)]
+    return people, surplus + [one for one in sources[count:] if one.verdict in _AUDIBLE]
 
 
 def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source]:
@@ -62,15 +66,14 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
     best = [support.best() for support in supports]
     sources: list[Source] = []
     rivals: list[_Support] = []
-    stronger: set[Piece] = set()
     for index in sorted(range(len(groups)), key=lambda index: -best[index][0]):
         group, (support_s, start_s) = groups[index], best[index]
         loudest_s = max((float(rival.within(start_s)) for rival in rivals), default=0.0)
         needed_s = max(thresholds.support_s, thresholds.share * loudest_s)
         if support_s < _AUDIBLE_SHARE * needed_s:
             verdict = _STRAY
-        elif _likeness(group, stronger) >= LEAST_LIKENESS:
-            verdict = _REFLECTION
+        elif (odds := _reflection_odds(group, support_s, sources)) > 0:
+            verdict = LIKELY_REFLECTION if odds < _SURE_REFLECTION_ODDS else _REFLECTION
         elif _speech(group) < thresholds.speech:
             verdict = NOT_SPEECH if support_s >= needed_s else _STRAY
         elif support_s < needed_s or sum(len(piece.clear_steps(thresholds.activity)) for piece in group) < 2:
@@ -78,7 +81,6 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
         else:
             verdict = _SPEAKER
             rivals.append(supports[index])
-            stronger.update(group)
         sources.append(Source(group, verdict, support_s))
     return sources
 
@@ -116,10 +118,21 @@ def _speech(group: list[Piece]) -> float:
     return float(np.average([speech for speech, _ in checked], weights=[s for _, s in checked])) if checked else 1.0
 
 
-def _likeness(group: list[Piece], speakers: set[Piece]) -> float:
-    """How much the group seems a reflection of these pieces."""
-    strengths = [max((value for other, value in one.echoes.items() if other in speakers), default=0) for one in group]
-    return float(np.average(strengths, weights=[np.sum(piece.heights**2) for piece in group]))
+def _reflection_odds(group: list[Piece], support_s: float, stronger: list[Source]) -> float:
+    """The highest log odds that the group is a reflection of a speaker with whom it is mostly heard together."""
+    weights, odds = np.array([np.sum(piece.heights**2) for piece in group]), -np.inf
+    for speaker in (source for source in stronger if source.verdict == _SPEAKER):
+        theirs = set(speaker.pieces)
+        found = [[value for other, value in piece.echoes.items() if other in theirs] for piece in group]
+        if np.average([bool(values) for values in found], weights=weights) > 0.5:
+            likeness = float(np.average([max(values, default=0.0) for values in found], weights=weights))
+            cosine = float(np.sum(_voice(group) * _voice(speaker.pieces)))
+            odds = max(odds, reflection_log_odds(likeness, cosine, support_s / speaker.support_s))
+    return odds
+
+
+def _voice(group: list[Piece]) -> np.ndarray:
+    return normalised(sum((piece.voice for piece in group if piece.voice is not None), np.zeros(1)))
 
 
 def _empty_place(sphere: Sphere, taken: list[Piece]) -> Piece:

@@ -1,4 +1,4 @@
-"""Tell a talker's reflection from another talker: it carries the same waveform, a little later."""
+"""Tell a talker's reflection from another talker: it has the same waveform a little later, and the same voice."""
 
 import numpy as np
 import scipy.fft
@@ -7,8 +7,8 @@ from mwslc_tf.backend.voices.bands import STEP_FRAMES
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
 
-LEAST_LIKENESS = 0.55
-_FAINTEST_ECHO = 0.02
+# A logistic regression, on simulated talkers who face hard walls against simulated people who speak at once.
+_ECHO_ODDS, _CHANGE_ODDS, _LEVEL_ODDS, _VOICE_ODDS, _WEAKNESS_ODDS, _PRIOR_ODDS = 1.1, 5.6, 2.7, 5.5, 2.7, -5.1
 _CHANCE_STEPS = 6  # so few can rise and fall together by chance
 _BAND = slice(10, 192)  # 300 to 6000 Hz
 _MOST_FRAMES = 96
@@ -17,19 +17,21 @@ _CHANCE = 3.0  # standard deviations that the highest of all lags reaches by cha
 
 
 def likeness(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, heights: np.ndarray) -> float:
-    """How much the first of two sources seems the second's reflection. `LEAST_LIKENESS` parts the two cases.
+    """What one stretch adds to the log odds that the first of two sources is the second's reflection.
 
     A reflection repeats the waveform, and its likelihood rises and falls with the talker's, where two talkers take the
     bins from each other. `towards` is (2, 3), and `heights` (2, steps).
     """
-    own, other = np.diff(heights)[:, (heights[0, 1:] > 0) & (heights[0, :-1] > 0)]
-    if len(own) < 3 or own.std() == 0 or other.std() == 0:
-        return 0.0
-    synchrony = float(np.corrcoef(own, other)[0, 1]) * len(own) / (len(own) + _CHANCE_STEPS)
-    if synchrony <= 0:
-        return 0.0
+    sounds = heights[0] > 0
     echo = echo_strength(spectrum, array, towards, np.repeat(heights[0] ** 2, STEP_FRAMES)[: len(spectrum)])
-    return synchrony + echo if echo >= _FAINTEST_ECHO else 0.0
+    changes = _correlation(*np.diff(heights)[:, sounds[1:] & sounds[:-1]])
+    return _ECHO_ODDS * echo + _CHANGE_ODDS * changes + _LEVEL_ODDS * _correlation(*heights[:, sounds])
+
+
+def reflection_log_odds(mean_likeness: float, voice_cosine: float, support_ratio: float) -> float:
+    """For a source that is heard together with a speaker, and has that ratio to their support."""
+    weakness = min(-np.log(support_ratio), 1.0)  # or every faint talker would be a reflection
+    return mean_likeness + _VOICE_ODDS * voice_cosine + _WEAKNESS_ODDS * weakness + _PRIOR_ODDS
 
 
 def echo_strength(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> float:
@@ -51,6 +53,12 @@ def echo_strength(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndar
     lags_s = np.abs(scipy.fft.fftfreq(FRAME_LENGTH)) * FRAME_LENGTH / SAMPLE_RATE
     correlation[:, lags_s < _LEAST_LAG_S + 2 * array.aperture_m / SPEED_OF_SOUND] = 0
     return max(0.0, float(correlation.max() - _CHANCE * np.linalg.norm(shares) * np.linalg.norm(resolved)))
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    if len(first) < 3 or first.std() == 0 or second.std() == 0:
+        return 0.0
+    return float(np.corrcoef(first, second)[0, 1]) * len(first) / (len(first) + _CHANCE_STEPS)
 
 
 def _phases(beam: np.ndarray) -> np.ndarray:

@@ -97,7 +97,7 @@ def test_a_word_makes_a_speaker_and_strays_never_add_up():
 def test_a_reflection_joins_its_talker_and_other_sound_gets_a_reason():
     talker, echo = turn(0, 4, 40), turn(0, 4, 220, height=0.4)
     for piece in echo:
-        piece.echoes[talker[0]] = 0.9
+        piece.echoes[talker[0]] = 8.0
     pieces = [*talker, *echo, *turn(0, 4, 130, height=0.9, speech=0.1), *turn(0, 4, 300, height=0.06)]
     people, left_out = choose_speakers(SPHERE, pieces, THRESHOLDS, None)
     assert people == [talker]
