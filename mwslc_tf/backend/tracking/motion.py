@@ -24,6 +24,7 @@ class MotionModel:
     jump_share: float = 0.05  # of pauses, after which someone is anywhere
     turn_s: float = 0.4  # after a shorter pause, sound from one place is seldom someone else's
     turn_odds: float = 10.0
+    walker_odds: float = 2.0  # walkers are few, so two who are never heard at once are likely one; a logarithm
 
 
 MOTION = MotionModel()

@@ -74,6 +74,7 @@ class _Merger:
         self._labels, self._lines = np.array([label for _, label in labelled]), lines_of(self._pieces)
         self._supports_s = np.array([piece.support_s for piece in self._pieces])
         self._speeds_deg_s = speed_deg_s(sphere, self._lines)
+        self._paces_deg_s = np.array([self._pace_deg_s(label) for label in range(self._count)])
         clear = [piece.clear_steps(activity) for piece in self._pieces]
         self._clear_steps = np.concatenate(clear)
         self._clear_pieces = np.repeat(np.arange(len(clear)), [len(steps) for steps in clear])
@@ -92,6 +93,7 @@ class _Merger:
             self._labels[self._labels == merged] = kept
             self._voices[kept] += self._voices[merged]
             self._voices_s[kept] += self._voices_s[merged]
+            self._paces_deg_s[kept] = self._pace_deg_s(int(kept))
             odds[kept] = odds[:, kept] = self._odds_with(int(kept))
             odds[merged] = odds[:, merged] = -np.inf
         members = (np.flatnonzero(self._labels == label) for label in np.unique(self._labels))
@@ -101,7 +103,8 @@ class _Merger:
         """The log odds that each group is the same person as this one."""
         voices = normalised(self._voices)
         odds = self._voice.log_odds(voices @ voices[label], self._voices_s, self._voices_s[label])
-        odds += self._motion_odds(label)
+        walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
+        odds += self._motion_odds(label) + self._motion.walker_odds * walks * walks[label]
         odds[self._speak_at_once(label) | (self._by_group(self._supports_s) == 0)] = odds[label] = -np.inf
         return odds
 
@@ -111,14 +114,23 @@ class _Merger:
         following = np.searchsorted(own, np.arange(len(self._labels)))
         neighbours = own[np.clip(following + np.array([[-2], [-1], [0], [1]]), 0, len(own) - 1)]
         lines = self._lines.take(neighbours)
-        usual_deg_s = self._by_group(self._supports_s * self._speeds_deg_s) / (self._by_group(self._supports_s) + 1e-9)
-        speeds_deg_s = np.maximum(self._speeds_deg_s, usual_deg_s[self._labels])
+        speeds_deg_s = np.maximum(self._speeds_deg_s, self._paces_deg_s[self._labels])
         speeds_deg_s = (speeds_deg_s + speeds_deg_s[neighbours]) / 2
         odds = link_log_odds(self._sphere, self._lines, lines, speeds_deg_s, self._motion)
         weights = (
             self._supports_s * self._supports_s[neighbours] / (0.3 + np.maximum(pause_s(self._lines, lines), 0)) ** 2
         )
         return self._by_group((weights * odds).sum(axis=0)) / (self._by_group(weights.sum(axis=0)) + 1e-300)
+
+    def _pace_deg_s(self, label: int) -> float:
+        """A group's usual speed: within its pieces, or from each to the next but one, which also shows a jerky walk."""
+        own = np.flatnonzero(self._labels == label)
+        within_deg_s = float(np.average(self._speeds_deg_s[own], weights=self._supports_s[own]))
+        before, after = (self._lines.take(part) for part in (own[:-2], own[2:]))
+        taken_s = (after.start_s + after.end_s - before.start_s - before.end_s) / 2
+        weights = (pause_s(before, after) < 2 * self._motion.momentum_s) * self._supports_s[own[2:]]
+        moved_deg = np.maximum(self._sphere.gap_deg(before.point, after.point) - self._motion.seat_deg / 2, 0)
+        return max(within_deg_s, float(weights @ moved_deg / (weights @ np.maximum(taken_s, 0.5) + 1e-9)))
 
     def _speak_at_once(self, label: int) -> np.ndarray:
         """Which groups are clearly heard together with this one, from another place."""

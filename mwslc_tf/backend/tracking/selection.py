@@ -62,13 +62,13 @@ def choose_speakers(
 
 def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source]:
     """The groups with their verdicts, by falling support."""
-    supports = [_Support(group) for group in groups]
-    best = [support.best() for support in supports]
+    best = [_Support(group).best() for group in groups]
     sources: list[Source] = []
     rivals: list[_Support] = []
     for index in sorted(range(len(groups)), key=lambda index: -best[index][0]):
         group, (support_s, start_s) = groups[index], best[index]
         loudest_s = max((float(rival.within(start_s)) for rival in rivals), default=0.0)
+        of_speech = _Support(group, 2 * thresholds.speech)
         needed_s = max(thresholds.support_s, thresholds.share * loudest_s)
         if support_s < _AUDIBLE_SHARE * needed_s:
             verdict = _STRAY
@@ -76,11 +76,11 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
             verdict = LIKELY_REFLECTION if odds < _SURE_REFLECTION_ODDS else _REFLECTION
         elif _speech(group) < thresholds.speech:
             verdict = NOT_SPEECH if support_s >= needed_s else _STRAY
-        elif support_s < needed_s or sum(len(piece.clear_steps(thresholds.activity)) for piece in group) < 2:
+        elif of_speech.best()[0] < needed_s or sum(len(piece.clear_steps(thresholds.activity)) for piece in group) < 2:
             verdict = TOO_FAINT
         else:
             verdict = _SPEAKER
-            rivals.append(supports[index])
+            rivals.append(of_speech)
         sources.append(Source(group, verdict, support_s))
     return sources
 
@@ -88,8 +88,11 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
 class _Support:
     """A group's summed heights in windows of `SUPPORT_WINDOW_S`, so that rare stray peaks never add up."""
 
-    def __init__(self, pieces: Sequence[Piece]) -> None:
+    def __init__(self, pieces: Sequence[Piece], sure_speech: float = 0.0) -> None:
+        """Pieces whose probability of speech is under `sure_speech` count in proportion."""
         lines, supports_s = lines_of(pieces), np.array([piece.support_s for piece in pieces])
+        if sure_speech:
+            supports_s *= [1.0 if one.speech is None else min(one.speech / sure_speech, 1.0) for one in pieces]
         self._starts_s = lines.start_s
         edges_s, rates = np.append(lines.start_s, lines.end_s), supports_s / (lines.end_s - lines.start_s)
         order = np.argsort(edges_s)
