@@ -19,7 +19,8 @@ _NEEDED_SUPPORTS = 1.2  # a speaker is never withdrawn, so it takes more than in
 _NEEDED_SHARE = 0.2  # of the strongest evidence at that moment
 _SPEECH_SHARE, _TOP_DECAY = 0.22, 0.9996
 _CANDIDATE_LIFE_S, _NOISE_LIFE_S = 0.6, 20.0
-_CHECK_STEPS = 6  # between two voice checks of a candidate
+_CHECK_STEPS = 4  # between two voice checks of a candidate
+_SPEECH_LENIENCY = 0.5  # of the threshold, as the check has heard little more than a word
 _POINT_MEMORY = 3.0  # in summed heights: about half a second of clear speech
 _STRIDE_S, _SEATED_DEG_S = 1.5, 2.0  # speeds are measured over this time, and lower ones are noise
 _WALKER_ODDS = -2.0  # someone who has been seen to walk is likelier than a newcomer
@@ -121,7 +122,7 @@ class OnlineSpeakers:
             rivals = [one for one in (*self.speakers, *self._candidates) if one is not candidate and _is_recent(one)]
             candidate.speech = [*candidate.speech[-7:], self._speech_of([candidate, *rivals])]
             candidate.checked_step = self._tracker.step
-            if np.mean(candidate.speech) < self._thresholds.speech:
+            if np.mean(candidate.speech) < _SPEECH_LENIENCY * self._thresholds.speech:
                 return
         self._candidates.remove(candidate)
         silent = [one for one in self.speakers if not any(list(one.heights)[-3:])]
