@@ -54,6 +54,9 @@ def examples(rng: np.random.Generator, sampler: SceneSampler, model: TrainedMode
     spectrum, direct = spectra["mixture"].numpy(), spectra["direct"].numpy()
     if rng.random() < 0.35:
         spectrum += stft(ringing(rng, scene.array, istft(direct, samples)))
+    if rng.random() < 0.15:  # hiss, far louder than the scenes' own
+        level = istft(direct, samples).std() * 10 ** (rng.uniform(-20, 0) / 20)
+        spectrum += stft(rng.normal(0, level, (samples, len(scene.array))).astype(np.float32))
     directions = (scene.azimuth_deg + rng.normal(0, 1, len(scene.azimuth_deg)), scene.elevation_deg)
     masks = model.estimator(scene.array).masks(spectrum, *directions)
     outputs = Beamformer(post_filter=False)(scene.array, spectrum, masks, *directions)

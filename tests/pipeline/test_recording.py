@@ -6,6 +6,7 @@ from support import SQUARE, SQUARE_POSITIONS, conversation, plain_si_sdr
 
 from mwslc_tf import Separator
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
+from mwslc_tf.backend.locating.steadiness import NoiseFloor
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.inputs.signals import Signals
@@ -51,6 +52,7 @@ class OneSpeakerAlways:
 
 def passed_through(audio, monkeypatch):
     monkeypatch.setattr("mwslc_tf.pipeline.recording.is_steady", lambda _: False)
+    monkeypatch.setattr(NoiseFloor, "gains", lambda _, spectrum: np.ones(-(-len(spectrum) // 4)))
     signals = Signals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
     return LocatedRecording(signals, OneSpeakerAlways(), Thresholds(), Request()).tracks(
         lambda _, spectrum, *rest: spectrum[..., :1]
