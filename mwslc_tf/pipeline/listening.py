@@ -36,7 +36,7 @@ class Listener:
     def add(self, spectrum: np.ndarray, likelihoods: LikelihoodMap) -> None:
         """Take (frames, bins, microphones). All but the last stretch hold whole steps."""
         first_step, peaks = self._tracker.step + 1, defaultdict[Tracklet, list](list)
-        for found in step_peaks(likelihoods, self._sphere, self._thresholds.peak, self._floor.gains(spectrum)):
+        for found in step_peaks(likelihoods, self._sphere, self._thresholds.peak, self._floor.is_above(spectrum)):
             for tracklet, height, point in self._tracker.add(found):
                 peaks[tracklet].append((self._tracker.step, height, point))
         faintest_s = _FAINTEST_PIECE * self._thresholds.support_s
@@ -105,7 +105,7 @@ class FixedListener:
         array, elevations_deg = self._sphere.array, elevation_choices(self._sphere)
         if self._sphere.is_flat and np.ptp(array.positions[:, 2]) > 0.1 * array.aperture_m:  # tilted or upright
             elevations_deg = np.union1d(-elevations_deg, elevations_deg)
-        gains = self._floor.gains(spectrum) + 1e-6
+        gains = self._floor.is_above(spectrum) + 1e-6
         for pieces, azimuth_deg in zip(self.people, self._azimuths_deg, strict=True):
             strength = activity(likelihoods.likelihood, array.azimuth_grid(), azimuth_deg) + 1e-6
             towards = best_direction(spectrum, array, strength, unit_vectors(azimuth_deg, elevations_deg))

@@ -147,8 +147,8 @@ class Stream:
         self._step.append(likelihoods)
         if len(self._step) < STEP_FRAMES:
             return
-        gains = self._floor.gains(np.array([self._recent[-back] for back in range(STEP_FRAMES, 0, -1)]))
-        (peaks,) = step_peaks(LikelihoodMap.joined(self._step), self._sphere, self._thresholds.peak, gains)
+        is_sound = self._floor.is_above(np.array([self._recent[-back] for back in range(STEP_FRAMES, 0, -1)]))
+        (peaks,) = step_peaks(LikelihoodMap.joined(self._step), self._sphere, self._thresholds.peak, is_sound)
         self._step = []
         self._tracker.add(peaks)
         for index, speaker in enumerate(self._tracker.speakers):

@@ -41,7 +41,7 @@ def test_the_targets_peak_is_at_its_direction(name, angles):
     towards = sphere.towards(*angles)
     target = np.tile(sphere.gaussians(towards), (4, 1, 1))
     outputs = Readout(sphere.array, True)({"coding": target, "presence": target})
-    (peaks,) = step_peaks(LikelihoodMap.from_outputs(outputs), sphere, 0.1, np.ones(1))
+    (peaks,) = step_peaks(LikelihoodMap.from_outputs(outputs), sphere, 0.1, np.ones(1, bool))
     assert sphere.gap_deg(peaks.points, sphere.points(towards)) == pytest.approx([0], abs=2.5)
     assert outputs["likelihood"].max() > 0.4
 

@@ -52,7 +52,7 @@ class OneSpeakerAlways:
 
 def passed_through(audio, monkeypatch):
     monkeypatch.setattr("mwslc_tf.pipeline.recording.is_steady", lambda _: False)
-    monkeypatch.setattr(NoiseFloor, "gains", lambda _, spectrum: np.ones(-(-len(spectrum) // 4)))
+    monkeypatch.setattr(NoiseFloor, "is_above", lambda _, spectrum: np.ones(-(-len(spectrum) // 4), bool))
     signals = Signals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
     return LocatedRecording(signals, OneSpeakerAlways(), Thresholds(), Request()).tracks(
         lambda _, spectrum, *rest: spectrum[..., :1]

@@ -7,7 +7,6 @@ from mwslc_tf.backend.locating.step_peaks import step_means
 _SPAN_FRAMES, _BAND_BINS = 8, 16
 _FEWEST_SPANS = 6
 _SPEECH_RISE_DB = 4.0  # chance lifts a span of steady noise by up to about 3 dB
-_CHANCE_RISE_DB = 3.0
 _FLOOR_RISE_DB = 0.15  # per step
 _FIRST_MARGIN_DB = 12.0  # a recording may start in mid-speech
 _FLOOR = 1e-8  # of the mean power
@@ -37,13 +36,13 @@ class NoiseFloor:
     def __init__(self) -> None:
         self._floor_db: np.ndarray | None = None
 
-    def gains(self, spectrum: np.ndarray) -> np.ndarray:
-        """For each step of the next (frames, bins, microphones): 0 at the floor, and 1 if a band is well above it."""
+    def is_above(self, spectrum: np.ndarray) -> np.ndarray:
+        """For each step of the next (frames, bins, microphones): whether a band is above its floor."""
         power = step_means(np.mean(spectrum.real**2 + spectrum.imag**2, axis=-1)[:, 1:])
         level_db = 10 * np.log10(power.reshape(len(power), -1, _BAND_BINS).mean(axis=-1) + 1e-20)
-        gains = np.zeros(len(power), np.float32)
+        is_above = np.zeros(len(power), bool)
         for step in np.flatnonzero(power.any(axis=1)):
             before_db = level_db[step] - _FIRST_MARGIN_DB if self._floor_db is None else self._floor_db
             self._floor_db = np.minimum(before_db + _FLOOR_RISE_DB, level_db[step])
-            gains[step] = (level_db[step] - self._floor_db).max() / _CHANCE_RISE_DB - 1
-        return np.clip(gains, 0, 1)
+            is_above[step] = (level_db[step] - self._floor_db).max() > _SPEECH_RISE_DB
+        return is_above

@@ -29,14 +29,14 @@ def step_means(values: np.ndarray) -> np.ndarray:
     return values[frames].reshape(-1, STEP_FRAMES, *values.shape[1:]).mean(axis=1)
 
 
-def step_peaks(likelihoods: LikelihoodMap, sphere: Sphere, threshold: float, gains: np.ndarray) -> list[Peaks]:
-    """For each step, the peaks that are above the threshold once scaled by `gains` (steps,)."""
+def step_peaks(likelihoods: LikelihoodMap, sphere: Sphere, threshold: float, is_sound: np.ndarray) -> list[Peaks]:
+    """For each step, the peaks above the threshold. Steps that are not `is_sound` (steps,) have none."""
     if likelihoods.on_sphere is None or sphere.array.is_line:
         steps, heights, towards = _along_azimuth(likelihoods, sphere, threshold)
     else:
         steps, heights, towards = _on_sphere(step_means(likelihoods.on_sphere), sphere, threshold)
-    is_kept = heights * gains[steps] > threshold
-    steps, heights, towards = steps[is_kept], (heights * gains[steps])[is_kept], towards[is_kept]
+    is_kept = is_sound[steps]
+    steps, heights, towards = steps[is_kept], heights[is_kept], towards[is_kept]
     order, points = np.lexsort((-heights, steps)), sphere.points(towards)
     edges = np.searchsorted(steps[order], np.arange(step_count(len(likelihoods.likelihood)) + 1))
     return [Peaks(heights[order[start:stop]], points[order[start:stop]]) for start, stop in pairwise(edges)]

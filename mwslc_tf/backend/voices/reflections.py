@@ -8,7 +8,7 @@ from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
 
 # A logistic regression, on simulated talkers who face hard walls against simulated people who speak at once.
-_ECHO_ODDS, _CHANGE_ODDS, _LEVEL_ODDS, _VOICE_ODDS, _WEAKNESS_ODDS, _PRIOR_ODDS = 1.1, 5.6, 2.7, 5.5, 2.7, -5.1
+_ECHO_ODDS, _CHANGE_ODDS, _LEVEL_ODDS, _VOICE_ODDS, _WEAKNESS_ODDS, _PRIOR_ODDS = 0.9, 5.4, 1.3, 5.6, 2.8, -5.4
 _CHANCE_STEPS = 6  # so few can rise and fall together by chance
 _BAND = slice(10, 192)  # 300 to 6000 Hz
 _MOST_FRAMES = 96
