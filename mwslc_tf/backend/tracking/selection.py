@@ -8,7 +8,7 @@ import numpy as np
 from mwslc_tf.backend.locating.detection import SUPPORT_WINDOW_S
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.tracking.people import DOUBTFUL_VOICE, join_people
-from mwslc_tf.backend.tracking.pieces import Piece, lines_of
+from mwslc_tf.backend.tracking.pieces import Piece, heights_over, lines_of
 from mwslc_tf.backend.voices.reflections import reflection_log_odds
 from mwslc_tf.core.geometry import normalised
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
@@ -61,7 +61,7 @@ def choose_speakers(
 
 
 def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source]:
-    """The groups with their verdicts, by falling support."""
+    """The groups with their verdicts, by falling support. Where only a reflection is heard, its talker gets it."""
     best = [_Support(group).best() for group in groups]
     sources: list[Source] = []
     rivals: list[_Support] = []
@@ -72,8 +72,9 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
         needed_s = max(thresholds.support_s, thresholds.share * loudest_s)
         if support_s < _AUDIBLE_SHARE * needed_s:
             verdict = _STRAY
-        elif (odds := _reflection_odds(group, support_s, sources)) > 0:
-            verdict = LIKELY_REFLECTION if odds < _SURE_REFLECTION_ODDS else _REFLECTION
+        elif (found := _reflected_speaker(group, support_s, sources)) is not None:
+            verdict = LIKELY_REFLECTION if found[0] < _SURE_REFLECTION_ODDS else _REFLECTION
+            found[1].pieces.extend(_in_gaps_of(found[1].pieces, group))
         elif _speech(group) < thresholds.speech:
             verdict = NOT_SPEECH if support_s >= needed_s else _STRAY
         elif of_speech.best()[0] < needed_s or sum(len(piece.clear_steps(thresholds.activity)) for piece in group) < 2:
@@ -81,7 +82,7 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
         else:
             verdict = _SPEAKER
             rivals.append(of_speech)
-        sources.append(Source(group, verdict, support_s))
+        sources.append(Source(list(group), verdict, support_s))
     return sources
 
 
@@ -121,17 +122,23 @@ def _speech(group: list[Piece]) -> float:
     return float(np.average([speech for speech, _ in checked], weights=[s for _, s in checked])) if checked else 1.0
 
 
-def _reflection_odds(group: list[Piece], support_s: float, stronger: list[Source]) -> float:
-    """The highest log odds that the group is a reflection of a speaker with whom it is mostly heard together."""
-    weights, odds = np.array([np.sum(piece.heights**2) for piece in group]), -np.inf
+def _reflected_speaker(group: list[Piece], support_s: float, stronger: list[Source]) -> tuple[float, Source] | None:
+    """The speaker whose reflection the group likely is, with the log odds. They must mostly be heard together."""
+    weights, candidates = np.array([np.sum(piece.heights**2) for piece in group]), []
     for speaker in (source for source in stronger if source.verdict == _SPEAKER):
         theirs = set(speaker.pieces)
         found = [[value for other, value in piece.echoes.items() if other in theirs] for piece in group]
         if np.average([bool(values) for values in found], weights=weights) > 0.5:
             likeness = float(np.average([max(values, default=0.0) for values in found], weights=weights))
             cosine = float(np.sum(_voice(group) * _voice(speaker.pieces)))
-            odds = max(odds, reflection_log_odds(likeness, cosine, support_s / speaker.support_s))
-    return odds
+            candidates.append((reflection_log_odds(likeness, cosine, support_s / speaker.support_s), speaker))
+    return max((pair for pair in candidates if pair[0] > 0), key=lambda pair: pair[0], default=None)
+
+
+def _in_gaps_of(own: list[Piece], others: list[Piece]) -> list[Piece]:
+    """Those of the `others` that lie mostly where `own` has no peaks."""
+    heights = heights_over(own, 0, max(piece.steps[-1] for piece in others) + 1)
+    return [piece for piece in others if np.average(heights[piece.steps] == 0, weights=piece.heights) > 0.5]
 
 
 def _voice(group: list[Piece]) -> np.ndarray:

@@ -104,6 +104,13 @@ def test_a_reflection_joins_its_talker_and_other_sound_gets_a_reason():
     assert [one.verdict for one in left_out] == ["not speech", "too faint"]
 
 
+def test_a_talker_is_followed_by_their_reflection_while_only_that_is_heard():
+    talker, echo, alone = turn(0, 4, 40), turn(0, 4, 220, height=0.4), turn(4, 1, 220, height=0.4)
+    for piece in echo:
+        piece.echoes[talker[0]] = 9.0
+    assert choose_speakers(SPHERE, [*talker, *echo, *alone], THRESHOLDS, None) == ([talker + alone], [])
+
+
 def test_a_given_count_joins_parts_fills_up_or_lists_the_rest():
     seats, near = [turn(0, 4, 40), turn(6, 4, 130)], [turn(0, 4, 40), turn(9, 4, 48)]
     assert (grouping(seats, 1), grouping(near, 2), grouping(seats, 3)) == ([[0, 1]], [[0], [1]], [[], [0], [1]])
