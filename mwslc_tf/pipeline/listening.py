@@ -61,14 +61,14 @@ class Listener:
             if (course == course[0]).all():
                 course[:] = self._aimed(spectrum, strength, path, course[0], knows_height)
 
-        heard = listen(spectrum, self._sphere.array, towards, np.minimum(weights, 1))
+        voices = listen(spectrum, self._sphere.array, towards, np.minimum(weights, 1))
         for source, path in enumerate(paths):
             for piece in path:
                 rows = piece.steps - first_step
-                piece.speech = float(np.average(heard.speech[source, rows], weights=piece.heights))
+                piece.speech = float(np.average(voices.speech[source, rows], weights=piece.heights))
                 alone = piece.heights / (weights[:, rows].sum(axis=0) + 1e-9)
-                seconds = STEP_S * np.minimum(piece.heights / _CLEAR_HEIGHT, 1) * alone * heard.speech[source, rows]
-                piece.voice, piece.voice_s = seconds @ heard.embeddings[source, rows], float(seconds.sum())
+                seconds = STEP_S * np.minimum(piece.heights / _CLEAR_HEIGHT, 1) * alone * voices.speech[source, rows]
+                piece.voice, piece.voice_s = seconds @ voices.embeddings[source, rows], float(seconds.sum())
 
         for stronger, weaker in combinations(range(len(paths)), 2):
             together = weights[weaker] ** 2 * (weights[stronger] > 0)
@@ -105,12 +105,20 @@ class FixedListener:
         array, elevations_deg = self._sphere.array, elevation_choices(self._sphere)
         if self._sphere.is_flat and np.ptp(array.positions[:, 2]) > 0.1 * array.aperture_m:  # tilted or upright
             elevations_deg = np.union1d(-elevations_deg, elevations_deg)
-        gains = self._floor.is_above(spectrum) + 1e-6
+        is_sound = self._floor.is_above(spectrum)
         for pieces, azimuth_deg in zip(self.people, self._azimuths_deg, strict=True):
             strength = activity(likelihoods.likelihood, array.azimuth_grid(), azimuth_deg) + 1e-6
             towards = best_direction(spectrum, array, strength, unit_vectors(azimuth_deg, elevations_deg))
             point = self._sphere.points(unit_vectors(azimuth_deg))
-            pieces.append(Piece(self._step, gains * step_means(strength), point, np.zeros(3), self._sphere.points(towards)))
+            pieces.append(
+                Piece(
+                    self._step,
+                    np.where(is_sound, step_means(strength), 1e-6),
+                    point,
+                    np.zeros(3),
+                    self._sphere.points(towards),
+                )
+            )
         self._step += step_count(len(spectrum))
 
 

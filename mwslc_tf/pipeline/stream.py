@@ -69,7 +69,7 @@ class Stream:
         self._step: list[LikelihoodMap] = []  # of the frames of a step that is not complete yet
         self._angles_deg: list[tuple[float, float]] = []  # each speaker's azimuth and elevation
         self._frame = -1
-        self._frames: deque[np.ndarray] = deque()
+        self._waiting: deque[np.ndarray] = deque()
         self._steered: dict[int, tuple[float, float]] = {}
         self._steered_at = self._steered_among = 0  # a frame, and the number of speakers then
         self._active_until: list[int] = []  # a frame for each speaker
@@ -93,7 +93,7 @@ class Stream:
         signals = finite_channels(as_float(samples), channels, self._received)
         self._watch.add(signals, channels)
         self._received += len(signals)
-        self._frames.extend(self._stft.push(self._offset(signals)))
+        self._waiting.extend(self._stft.push(self._offset(signals)))
         return self._process()
 
     def flush(self) -> list[StreamBlock]:
@@ -101,14 +101,16 @@ class Stream:
         if self._has_ended:
             return []
         self._has_ended = True
-        self._frames.extend(self._stft.flush())
-        self._frames.extend(np.zeros((-len(self._frames) % self._network.frames, BINS, len(self._array)), np.complex64))
+        self._waiting.extend(self._stft.flush())
+        self._waiting.extend(
+            np.zeros((-len(self._waiting) % self._network.frames, BINS, len(self._array)), np.complex64)
+        )
         return self._process() + self._block(self._istft.flush())
 
     def _process(self) -> list[StreamBlock]:
         blocks = []
-        while len(self._frames) >= self._network.frames:
-            spectrum = np.stack([self._frames.popleft() for _ in range(self._network.frames)])
+        while len(self._waiting) >= self._network.frames:
+            spectrum = np.stack([self._waiting.popleft() for _ in range(self._network.frames)])
             self._steer()
             likelihoods, numbers, masks = self._network.step(self._mute_cuts(spectrum), self._steered)
             for index, frame in enumerate(spectrum):

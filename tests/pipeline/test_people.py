@@ -111,9 +111,9 @@ def test_the_result_and_the_report_hold_paths_and_what_is_left_out(walk, tmp_pat
 
 
 @pytest.mark.parametrize("name", ["walking", "reflection", "burst", "two-at-once", "wide-pair"])
-def test_real_takes_lose_no_talker(reporting_data, name):
+def test_real_takes_have_their_talkers(reporting_data, name):
     (take,) = [
         one for one in json.loads((reporting_data / "people/takes.json").read_text()) if one["file"] == f"{name}.flac"
     ]
     found = Separator(take["array"]).locate(*soundfile.read(reporting_data / "people" / take["file"]))
-    assert take["speakers"] <= len(found) <= take["speakers"] + 1
+    assert len(found) in (take["speakers"], take["speakers"] + (name == "reflection"))  # that one is a close call
