@@ -71,7 +71,7 @@ class Sphere:
         ]
         return np.concatenate(rings)
 
-    def towards(self, own_azimuth_deg: np.ndarray, own_elevation_deg: np.ndarray | float = 0.0) -> np.ndarray:
+    def towards(self, own_azimuth_deg: np.ndarray | float, own_elevation_deg: np.ndarray | float = 0.0) -> np.ndarray:
         """The directions at these angles of the own frame."""
         return unit_vectors(own_azimuth_deg, own_elevation_deg) @ self.axes
 

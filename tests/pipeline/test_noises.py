@@ -15,9 +15,9 @@ def yelps(samples=48000):
     return 0.04 * sound / sound.std()
 
 
-@pytest.mark.parametrize("seconds", [3, 31])
+@pytest.mark.parametrize("seconds", [4, 31])
 def test_yelps_are_left_out_with_a_warning_unless_the_count_asks_for_them(voices, caplog, seconds):
-    audio, _ = conversation(SQUARE_POSITIONS, seconds, [(voices[0], 0, 40), (4 * yelps(), 0, 200)])
+    audio, _ = conversation(SQUARE_POSITIONS, seconds, [(voices[0], 0, 40), (yelps(), 1, 200)])
     separator = Separator(SQUARE)
     assert [one.azimuth_deg for one in separator.locate(audio, 16000, 2)] == pytest.approx([40, 200], abs=4)
     assert not caplog.text
