@@ -12,7 +12,7 @@ from mwslc_tf.data.lifelike_rooms import STEP, Talker
 from mwslc_tf.data.scenes import Scene, error_filters, speaking_gates
 from mwslc_tf.data.staging import random_stage, random_talkers
 
-_SPEAKER_COUNT_SHARES = (0.04, 0.24, 0.33, 0.24, 0.09, 0.02, 0.02, 0.01, 0.01)
+_SPEAKER_COUNT_SHARES = (0.04, 0.21, 0.32, 0.28, 0.09, 0.02, 0.02, 0.01, 0.01)
 _MOST_AT_ONCE = 4  # more people take turns
 
 
@@ -22,7 +22,7 @@ class LifelikeSceneSampler(HardSceneSampler):
     These scenes need a network with `grid="sphere"`. Their `ingredients` hold the sound as `signals`, already mixed.
     """
 
-    _bank_share = 0.25
+    _bank_share = 0.33
     _noisy_share = 0.6
     _point_share = 0.5
 

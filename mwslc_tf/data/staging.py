@@ -12,7 +12,7 @@ from mwslc_tf.data.simulation.arrays import random_array
 
 _MOUNTS = {"table": 0.56, "tilted": 0.12, "upright": 0.2, "ceiling": 0.12}
 _WALL_MARGIN_M = 0.2
-_LEAST_SEPARATION = 1.8  # between talkers at rest, in widths of the coding
+_LEAST_SEPARATIONS = (1.1, 1.8, 1.8, 1.8)  # between talkers at rest, in widths of the coding; a scene draws one
 
 
 def random_stage(rng: np.random.Generator) -> tuple[MicrophoneArray, LifelikeRoom]:
@@ -28,7 +28,8 @@ def random_stage(rng: np.random.Generator) -> tuple[MicrophoneArray, LifelikeRoo
     size = np.maximum(size, 2 * margin + 0.2)
     centre = rng.uniform(margin, size - margin)
     centre[2] = size[2] - reach[2] - rng.uniform(0, 0.3) if mount == "ceiling" else max(rng.uniform(0.7, 1.5), reach[2])
-    error_m = 0.0 if rng.random() < 0.4 else rng.uniform(0, 0.012) * min(array.aperture_m, 0.3)
+    # As drawn, as built with care, or as measured with a ruler or estimated from a recording.
+    error_m = rng.choice([0.0, 0.012, 0.04], p=[0.4, 0.45, 0.15]) * rng.random() * min(array.aperture_m, 0.3)
     microphones = centre + array.centred + error_m * rng.standard_normal(array.positions.shape)
 
     t60_s = rng.uniform(0.18, 0.75) * np.array([rng.uniform(0.9, 1.4), rng.uniform(0.6, 1.0)])
@@ -48,13 +49,13 @@ def random_talkers(
     """Talkers who start in directions that the array can tell apart, where the room allows. Walkers may cross."""
     sphere, centre, steps = Sphere(array), room.microphones.mean(axis=0), -(-samples // STEP) + 1
     nearest_m = max(0.3, 0.7 * array.aperture_m)
-    is_lively, places = rng.random() < 0.7, list[np.ndarray]()
+    is_lively, least_separation, places = rng.random() < 0.7, rng.choice(_LEAST_SEPARATIONS), list[np.ndarray]()
     for _ in range(count):
         for _ in range(50):
             place = _random_place(rng, sphere, room, nearest_m, places)
             azimuth_deg, elevation_deg = sphere.own_angles(normalised(np.array([*places, place]) - centre))
             gaps = sphere.separation((azimuth_deg[:-1], elevation_deg[:-1]), (azimuth_deg[-1], elevation_deg[-1]))
-            if np.linalg.norm(place - centre) >= nearest_m and (gaps >= _LEAST_SEPARATION).all():
+            if np.linalg.norm(place - centre) >= nearest_m and (gaps >= least_separation).all():
                 break
         places.append(place)
     talkers = []
@@ -91,6 +92,11 @@ def _random_place(
         sides = [sphere.towards(azimuth_deg, sign * elevation_deg) for sign in (1, -1 if sphere.is_flat else 1)]
         places = centre + rng.uniform(nearest_m, nearest_m + 1.2) * np.array(sides)
         place = places[np.minimum(places, room.size - places).min(axis=1).argmax()]
+    elif style < 0.55:  # Talkers who are spread over a room are seldom at a line's ends, and would be read inwards.
+        azimuth_deg = 180 * rng.beta(0.7, 0.7) * rng.choice([-1, 1])
+        towards = sphere.towards(azimuth_deg)
+        to_walls_m = (np.where(towards > 0, room.size - centre, centre) - _WALL_MARGIN_M) / (np.abs(towards) + 1e-9)
+        place = centre + min(rng.uniform(nearest_m, nearest_m + 2), to_walls_m.min()) * towards
     else:
         place = centre + rng.uniform(nearest_m, nearest_m + rng.choice([1.2, 2, 3.2])) * unit_vectors(
             rng.uniform(0, 360)
