@@ -24,6 +24,8 @@ _EXTRA_BY_COMMAND = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 on success, 2 for bad input, 1 for a failure of the machine, 3 for a failed check, 130 for Ctrl-C."""
     options = build_parser().parse_args(arguments)
+    if sys.platform == "darwin":  # Accelerate ignores OMP_NUM_THREADS, and reads this only as NumPy loads
+        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("mwslc_tf")
@@ -39,6 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ExportError as error:
         return _fail(str(error), 1)
     except ModuleNotFoundError as error:
+        if error.name == "pesq":
+            return _fail("`evaluate` needs pesq; run pip install pesq, or add --no-pesq", 2)
         if options.command not in _EXTRA_BY_COMMAND:
             raise
         return _fail(f"`{options.command}` needs {error.name}; {install_hint(_EXTRA_BY_COMMAND[options.command])}", 2)

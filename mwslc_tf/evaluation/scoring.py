@@ -17,6 +17,7 @@ from mwslc_tf.backend.locating.detection import detect_speakers
 from mwslc_tf.core.coding import ratio_masks, speech_activity
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import angular_distance, wrapped
+from mwslc_tf.core.messages import collected_messages
 from mwslc_tf.core.resampling import resample
 from mwslc_tf.core.stft import SAMPLE_RATE, stft
 from mwslc_tf.core.threads import threads_from_blas
@@ -27,6 +28,7 @@ from mwslc_tf.evaluation.separation import assign_tracks, quality
 from mwslc_tf.inputs.audio import microphone_signals
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
+from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.recording import LocatedRecording
 from mwslc_tf.pipeline.request import Request
 from mwslc_tf.runtime.bundles.bundle import Bundle
@@ -70,6 +72,8 @@ def score_set(
         raise problems[0]
     for problem in problems:
         _logger.warning("%s lacks a recording: %s", name, problem)
+    if warned := sum(bool(result["warnings"]) for result in results):
+        _logger.warning("%d of the %d recordings of %s gave warnings, which --json lists", warned, len(results), name)
     return results
 
 
@@ -79,11 +83,20 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
     if case.references is None and (conditions.oracle_masks or conditions.oracle_directions or conditions.frames):
         raise InputError("oracles and frame scores need each speaker's clean reference; add references to the data")
     run, count = _Run(case, model, conditions), len(case.azimuth_deg)
-    result: dict[str, Any] = {"name": case.name, "true_deg": case.azimuth_deg.tolist(), "speakers": []}
-    azimuth_deg, located = case.azimuth_deg, None
+    with collected_messages() as warnings:
+        if conditions.oracle_directions:
+            azimuth_deg, located = case.azimuth_deg, run.at_true_directions()
+        else:
+            azimuth_deg, located = run.search(count if conditions.known_count and count else None)
+    result: dict[str, Any] = {
+        "name": case.name,
+        "true_deg": case.azimuth_deg.tolist(),
+        "warnings": warnings,
+        "speakers": [],
+    }
     if not conditions.oracle_directions:
-        azimuth_deg, located = run.search(count if conditions.known_count and count else None)
-        told_deg = azimuth_deg if count in (0, len(azimuth_deg)) else run.search(count)[0]
+        with collected_messages():  # they would repeat those above
+            told_deg = azimuth_deg if count in (0, len(azimuth_deg)) else run.search(count)[0]
         result |= {
             "found_deg": azimuth_deg.tolist(),
             "errors_deg": matched_errors(told_deg, case.azimuth_deg).tolist(),
@@ -106,11 +119,19 @@ def score_case(case: Case, model: TrainedModel | Bundle, conditions: Conditions)
 
 
 class _Run:
-    """The product's pipeline on one case; or, for an oracle or the paper's search, its stages on the whole spectrum."""
+    """The pipeline on one case; with oracle masks or the paper's search, its stages on the whole spectrum."""
 
     def __init__(self, case: Case, model: TrainedModel | Bundle, conditions: Conditions) -> None:
         self._case, self._model, self._conditions = case, model, conditions
-        self._signals = Signals.of(MemorySource(case.audio, case.sample_rate, case.array.needed_channels), case.array)
+        self._source = MemorySource(case.audio, case.sample_rate, case.array.needed_channels)
+
+    @cached_property
+    def _pipeline(self) -> Pipeline:
+        return Pipeline(self._case.array, self._model, self._conditions.beamformer, self._conditions.post_filter)
+
+    @cached_property
+    def _signals(self) -> Signals:
+        return Signals.of(self._source, self._case.array)
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -128,18 +149,25 @@ class _Run:
 
     def search(self, count: int | None) -> tuple[np.ndarray, LocatedRecording | None]:
         """The speakers' azimuths in rising order, and the pipeline's state if it found them."""
-        thresholds = self._model.thresholds
         if self._conditions.paper_search:
+            thresholds = self._model.thresholds
             clusters = detect_speakers(self.likelihoods.likelihood, self._case.array.azimuth_grid(), thresholds, count)
             return np.sort([wrapped(cluster.azimuth_deg) for cluster in clusters]), None
-        located = LocatedRecording(self._signals, self._estimator, thresholds, Request(count))
+        located = self._pipeline.locate(self._source, Request(count))
         return np.array([one.azimuth_deg for one in located.locations]), located
+
+    def at_true_directions(self) -> LocatedRecording | None:
+        """The pipeline's state after `separate --direction`, unless the paper's stages run in its place."""
+        azimuth_deg = self._case.azimuth_deg
+        if self._conditions.paper_search or self._conditions.oracle_masks or not len(azimuth_deg):
+            return None
+        return self._pipeline.locate(self._source, Request(len(azimuth_deg), azimuth_deg))
 
     def tracks(self, azimuth_deg: np.ndarray, located: LocatedRecording | None) -> list[np.ndarray]:
         """One signal (samples,) for each azimuth."""
-        beamformer = Beamformer(self._conditions.beamformer, self._conditions.post_filter)
         if located is not None and not self._conditions.oracle_masks:
-            return list(np.concatenate(list(located.tracks(beamformer))).T)
+            return list(np.concatenate(list(located.tracks(self._pipeline.beamformer))).T)
+        beamformer = Beamformer(self._conditions.beamformer, self._conditions.post_filter)
         elevation_deg = np.zeros_like(azimuth_deg)
         if located is not None:
             elevation_deg = np.array([one.elevation_deg or 0.0 for one in located.locations])

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pesq
 import pytest
@@ -35,3 +38,31 @@ def test_estoi_and_pesq_come_from_their_libraries(demo_audio, rng):
     assert scores["estoi"] == pytest.approx(100 * stoi(reference, estimate, 16000, extended=True))
     assert scores["pesq"] == pytest.approx(pesq.pesq(16000, reference, estimate, "wb"))
     assert quality(estimate[:3000], reference[:3000], 16000)["estoi"] is None
+
+
+def bursts(rng, seconds):
+    """Two utterances a second, which is near the most that PESQ can find."""
+    return rng.normal(0, 0.1, seconds * 16000) * (np.arange(seconds * 16000) % 8000 < 4000)
+
+
+def test_more_utterances_than_pesq_holds_score_as_a_few_do(rng):
+    reference = bursts(rng, 32)
+    estimate = reference + rng.normal(0, 0.003, len(reference))
+    expected = pesq.pesq(16000, reference[:80000], estimate[:80000], "wb")
+    assert quality(estimate, reference, 16000, with_estoi=False)["pesq"] == pytest.approx(expected, abs=0.1)
+
+
+def test_a_piece_counts_by_its_speech_and_lost_speech_counts_too(rng):
+    reference = np.r_[bursts(rng, 3), np.zeros(40 * 16000), bursts(rng, 1)]
+    estimate = reference * (np.arange(len(reference)) < 10 * 16000)
+    perfect = pesq.pesq(16000, reference[:48000], reference[:48000], "wb")
+    assert quality(estimate, reference, 16000, with_estoi=False)["pesq"] == pytest.approx((3 * perfect + 1) / 4)
+
+
+def test_only_pesq_needs_its_package():
+    program = (
+        "import sys; sys.modules['pesq'] = None; import numpy; import mwslc_tf.cli.evaluate;"
+        "from mwslc_tf.evaluation.separation import quality;"
+        "x = numpy.random.default_rng(0).random(16000); print(round(quality(x, x, 16000, with_pesq=False)['estoi']))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "100\n"
