@@ -1,26 +1,25 @@
 """`mwslc separate` on a list of recordings."""
 
 import logging
-import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import partial
-from logging.handlers import BufferingHandler
 from multiprocessing import get_context
 from typing import NamedTuple
 
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.messages import collected_messages
+from mwslc_tf.core.threads import take_share_of_threads
 from mwslc_tf.inputs.listing import Listed, list_recordings
 from mwslc_tf.outputs.folder import check_destination
 from mwslc_tf.outputs.separation import is_finished, separate_to_folder
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.request import Request
 
-_logger = logging.getLogger("mwslc_tf")
+_logger = logging.getLogger(__name__)
 _worker_pipeline: Pipeline
 
 
@@ -74,9 +73,9 @@ def _outcomes(options: Namespace, pipeline: Pipeline, recordings: Sequence[Liste
 
 def _start_worker(options: Namespace, jobs: int) -> None:
     global _worker_pipeline
+    take_share_of_threads(jobs)
+    logging.getLogger("mwslc_tf").setLevel(logging.INFO)
     _worker_pipeline = Pipeline(options.array, options.model, options.beamformer, options.post_filter)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threadpool_limits(max(1, cores // jobs))
 
 
 def _separate_in_worker(options: Namespace, recording: Listed) -> _Outcome:
@@ -85,19 +84,13 @@ def _separate_in_worker(options: Namespace, recording: Listed) -> _Outcome:
 
 def _separate(options: Namespace, pipeline: Pipeline, recording: Listed) -> _Outcome:
     """Warnings are collected, so that they can be shown with the recording's name."""
-    collector, handlers = BufferingHandler(capacity=1000), _logger.handlers
-    _logger.handlers = [collector]
-    try:
-        request = Request.of(pipeline.array, options.speakers, options.directions)
-        settings = {"overwrite": options.overwrite, "report": options.report}
-        speakers = len(
-            separate_to_folder(
+    with collected_messages() as messages:
+        try:
+            request = Request.of(pipeline.array, options.speakers, options.directions)
+            settings = {"overwrite": options.overwrite, "report": options.report}
+            locations = separate_to_folder(
                 pipeline, recording, options.output / recording.name, {"model": options.model}, request, **settings
             )
-        )
-    except Exception as error:  # whatever went wrong with this recording, the others still get their turn
-        speakers = None
-        _logger.error("%s", error if isinstance(error, InputError) else repr(error))
-    finally:
-        _logger.handlers = handlers
-    return _Outcome(speakers, [record.getMessage() for record in collector.buffer])
+        except Exception as error:  # whatever went wrong with this recording, the others still get their turn
+            return _Outcome(None, [*messages, str(error) if isinstance(error, InputError) else repr(error)])
+    return _Outcome(len(locations), messages)

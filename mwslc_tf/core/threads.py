@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -17,16 +17,33 @@ _MAX_THREADS = 8
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 
 
+def allowed_threads() -> int:
+    """The least of the usable cores, BLAS's limit and OMP_NUM_THREADS. Some BLAS, such as Accelerate, are not seen."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    if libraries := _blas().info():
+        limits.append(max(library["num_threads"] for library in libraries))
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # a list is for nested levels
+    if outermost.isdecimal() and int(outermost) > 0:
+        limits.append(int(outermost))
+    return min(limits)
+
+
+def take_share_of_threads(processes: int) -> None:
+    """Limit this process for good, as one of so many that divide the allowed threads."""
+    share = max(1, allowed_threads() // processes)
+    os.environ["OMP_NUM_THREADS"] = str(share)
+    _blas().limit(limits=share)
+
+
 @contextmanager
 def threads_from_blas() -> Iterator[None]:
-    """Give `map_in_threads` as many threads as BLAS may use (so OMP_NUM_THREADS applies), and hold BLAS to one.
+    """Give `map_in_threads` the allowed threads, and hold BLAS to one.
 
     The matrices here are too small for BLAS to share out, and its idle threads would spin on the cores.
     """
-    allowed = max((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
-    token = _threads.set(min(allowed, _MAX_THREADS))
+    token = _threads.set(min(allowed_threads(), _MAX_THREADS))
     try:
-        with _blas().limit(limits=1) if allowed > 1 else nullcontext():
+        with _blas().limit(limits=1):
             yield
     finally:
         _threads.reset(token)
