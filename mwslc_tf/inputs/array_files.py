@@ -12,6 +12,7 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.array_tables import read_table
 
 _LARGEST_BYTES = 2**20
+_LARGEST_ODAS_CHARACTERS = 2**16  # its parser is slow
 _NOT_TEXT = "this is not a text file; save the positions as CSV or JSON"
 
 
@@ -53,14 +54,16 @@ def _from_odas(text: str) -> dict[str, Any]:
     """`general.mics[i].mu` is the position of the one-based channel `mapping.map[i]`."""
     import libconf  # few users need it
 
-    if re.search(r"^\s*@include", text, re.MULTILINE):
+    if len(text) > _LARGEST_ODAS_CHARACTERS:
+        raise InputError("this is over 64 kB, too large for an ODAS configuration; keep only `mapping` and `general`")
+    if any(line.lstrip().startswith("@include") for line in text.splitlines()):
         raise InputError("this ODAS configuration includes another file; give the file with `general.mics`")
     try:
         settings = libconf.load(io.StringIO(text, newline=None))
         microphones = [list(microphone["mu"]) for microphone in settings["general"]["mics"]]
         channels = [channel - 1 for channel in settings["mapping"]["map"]]
-    except libconf.ConfigParseError as error:
-        raise InputError(f"cannot read this ODAS configuration ({error}); mend its syntax") from error
+    except (libconf.ConfigParseError, ValueError, RecursionError) as error:
+        raise InputError(f"cannot read this ODAS configuration ({str(error)[:200]}); mend its syntax") from error
     except (KeyError, TypeError) as error:
         raise InputError("this ODAS configuration lacks `mapping.map`, or a `mu` in `general.mics`; add it") from error
     if min(channels, default=0) < 0:

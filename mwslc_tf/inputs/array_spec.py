@@ -2,8 +2,10 @@
 
 import difflib
 import os
-from collections.abc import Iterator, Mapping
+import reprlib
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,10 +17,12 @@ from mwslc_tf.core.geometry import MAX_MICROPHONES, MicrophoneArray, circular_po
 from mwslc_tf.core.storage import check_version
 from mwslc_tf.inputs.array_files import read_array_file
 from mwslc_tf.inputs.devices import DEVICES, find_device
+from mwslc_tf.inputs.sources import MAX_CHANNELS
 
 ArraySpec: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | MicrophoneArray | ArrayLike
 
 ARRAY_FILE_VERSION = 1
+_FARTHEST_M = 1e12  # beyond any map's coordinates, and safe to square
 _SHAPES = {"linear": (linear_positions, "SPACING"), "circular": (circular_positions, "RADIUS")}
 
 
@@ -55,7 +59,7 @@ def _from_shape(spec: str) -> MicrophoneArray:
         count, size_m = int(count_text), float(size_text)
     except ValueError:
         raise mistake from None
-    if not (2 <= count <= MAX_MICROPHONES and 0 < size_m < np.inf):
+    if not (2 <= count <= MAX_MICROPHONES and 0 < size_m < _FARTHEST_M):
         raise mistake
     return MicrophoneArray(make_positions(count, size_m))
 
@@ -88,18 +92,39 @@ def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
         raise InputError('the array has no "microphones"; write {"microphones": [[x, y, z], ...]} in metres')
     for key in content:  # other keys are the user's notes, but a misspelt "channels" must not pass unnoticed
         if key != "channels" and difflib.get_close_matches(str(key).lower(), ["channels"], cutoff=0.75):
-            raise InputError(f'the array has the unknown key {key!r}; write "channels"')
+            raise InputError(f'the array has the unknown key {reprlib.repr(key)}; write "channels"')
     channels = content.get("channels")
     if channels is not None and not isinstance(channels, list | tuple):
-        raise InputError(f'the array has "channels": {channels!r}; give a list of zero-based channel numbers')
-    return MicrophoneArray(_as_positions(content["microphones"]), None if channels is None else tuple(channels))
+        raise InputError(
+            f'the array has "channels": {reprlib.repr(channels)}; give a list of zero-based channel numbers'
+        )
+    return MicrophoneArray(_as_positions(content["microphones"]), None if channels is None else _as_channels(channels))
+
+
+def _as_channels(values: Sequence[Any]) -> tuple[int, ...]:
+    """Spreadsheets, MATLAB and NumPy write whole numbers as 1.0."""
+    for value in values:
+        if isinstance(value, bool) or not isinstance(value, Real) or value not in range(MAX_CHANNELS):
+            raise InputError(
+                f"the array has the channel {reprlib.repr(value)}; "
+                f"give each microphone its own zero-based channel number, up to {MAX_CHANNELS - 1}"
+            )
+    if len(values) > MAX_MICROPHONES:
+        raise InputError(f"the array has {len(values)} channels; give one for each microphone")
+    return tuple(int(value) for value in values)
 
 
 def _as_positions(values: Any) -> np.ndarray:
+    mistake = InputError("the microphone positions are not a table of numbers; give one [x, y, z] each")
     try:
-        return np.array(values, dtype=float)
+        positions = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
-        raise InputError("the microphone positions are not a table of numbers; give one [x, y, z] each") from None
+        raise mistake from None
+    if positions.ndim == 2 and any(isinstance(value, bool) for value in np.array(values, dtype=object).flat):
+        raise mistake
+    if (np.isfinite(positions) & (np.abs(positions) > _FARTHEST_M)).any():
+        raise InputError(f"a microphone position is beyond {_FARTHEST_M:g}; give [x, y, z] in metres")
+    return positions
 
 
 def array_text(array: MicrophoneArray) -> str:

@@ -10,9 +10,11 @@ _METRES_PER_UNIT = {
     "m|met(er|re)s?": 1.0,
     "cm|centimet(er|re)s?": 0.01,
     "mm|millimet(er|re)s?": 0.001,
-    "inch(es)?": 0.0254,
+    "inch(es)?|in": 0.0254,
 }
-_NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(m|cm|mm)?", re.IGNORECASE)
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?) ?(m|cm|mm)?", re.IGNORECASE)
+_STATED_UNIT = re.compile(r"(?:\bunits?\W{1,3}|\bin |[(\[])([a-z]+)\b(?! \w)", re.IGNORECASE)
+_MOST_LINES, _LONGEST_LINE = 1000, 1000
 _CHANNEL_WORDS = {"channel", "channels", "ch", "chan"}
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": "", "\ufeff": "", "\x1a": ""}
@@ -33,11 +35,11 @@ def read_table(text: str) -> dict[str, Any]:
     """The JSON form of a table with one microphone per row.
 
     A header may name the columns x, y, z and channel, in any order, among others and with units. Without one, a row
-    is x, y and perhaps z, after an optional name.
+    is x, y and perhaps z, after an optional name. Units may also have a row of their own, or stand in a title.
     """
-    lines = [line.rstrip() for line in text.translate(_TYPOGRAPHY).splitlines()]
-    delimiter = _delimiter([line for line in lines if re.search(r"\d", line) and not line.lstrip().startswith("#")])
-    rows = [_Row(number, _cells(line, delimiter)) for number, line in enumerate(lines, 1)]
+    lines = _lines(text)
+    delimiter = _delimiter([line for line in lines.values() if re.search(r"\d", line) and not _is_remark(line)])
+    rows = [_Row(number, _cells(line, delimiter)) for number, line in lines.items()]
     rows = [row for row in rows if any(row.cells)]
     header = next((row for row in rows if {"x", "y"} <= _columns(row).keys()), None)
     rows = [row for row in rows if not re.match(r"#(?!\d)", row.cells[0])]
@@ -45,20 +47,36 @@ def read_table(text: str) -> dict[str, Any]:
         if re.match(r"(grand |sub)?(total|sum|mean|average)\b", row.cells[0], re.IGNORECASE):
             raise InputError(f"line {row.line} is a {row.cells[0][:20]!r} row and no microphone; remove it")
     if header is None:
-        return {"microphones": _without_header(rows)}
-    columns, rows = _columns(header), [row for row in rows if row.line > header.line and row.cells != header.cells]
+        return {"microphones": _without_header(rows, lines)}
+    columns = _columns(header, _unit_in_title(lines, header.line))
+    rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    if rows and (with_units := _with_units(columns, rows[0])) is not None:
+        columns, rows = with_units, rows[1:]
     for row in rows:
         if any(row.cells[len(header.cells) :]):
             raise InputError(
                 f"line {row.line} has more cells than the header; name every column, and write decimals with a point"
             )
-    content: dict[str, Any] = {
-        "microphones": [[_value(row, columns[axis]) if axis in columns else 0.0 for axis in "xyz"] for row in rows]
-    }
+    content: dict[str, Any] = {"microphones": [_position(row, columns) for row in rows]}
     if "channel" in columns:
-        channels = [_value(row, columns["channel"]) for row in rows]
-        content["channels"] = [int(channel) if channel.is_integer() else channel for channel in channels]
+        content["channels"] = [_value(row, columns["channel"]) for row in rows]
     return content
+
+
+def _lines(text: str) -> dict[int, str]:
+    """Those that hold something, by their number, without the separators at their end."""
+    numbered = enumerate((line.rstrip(" \t,;") for line in text.translate(_TYPOGRAPHY).splitlines()), 1)
+    lines = {number: line for number, line in numbered if line}
+    if len(lines) > _MOST_LINES:
+        raise InputError(f"this has over {_MOST_LINES} lines, too many for an array; keep one for each microphone")
+    for number, line in lines.items():
+        if len(line) > _LONGEST_LINE:
+            raise InputError(f"line {number} has over {_LONGEST_LINE} characters; write one row for each microphone")
+    return lines
+
+
+def _is_remark(line: str) -> bool:
+    return line.lstrip().startswith("#")
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -73,23 +91,63 @@ def _delimiter(lines: list[str]) -> str | None:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     line = re.sub(r"^\s*#\s*(?=[xy]\b)|(?<=\d)\s+#\s.*", "", line, flags=re.IGNORECASE)  # NumPy's header, or a remark
     if delimiter is None:
-        return re.sub(r"\s+(?=[(\[])", "", line).split()
-    return [
-        cell.strip().strip("\"'") for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+        cells = re.sub(r"(?<=[a-zA-Z])\s+(?=[(\[][a-zA-Z])", "", line).split()  # a unit stays with its name
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [_bare(cell.strip().strip("\"'")) for cell in cells]
 
 
-def _columns(header: _Row) -> dict[str, _Column]:
+def _bare(cell: str) -> str:
+    """A number without the brackets and separators of a program's list; any other cell as it is."""
+    bare = cell.lstrip("([{ ").rstrip(")]},; ")
+    return bare if _NUMBER.fullmatch(bare) else cell
+
+
+def _metres_per(word: str) -> float | None:
+    return next((metres for unit, metres in _METRES_PER_UNIT.items() if re.fullmatch(unit, word, re.IGNORECASE)), None)
+
+
+def _unit_in(cell: str) -> float | None:
+    """Of a cell that holds only a unit, perhaps in brackets."""
+    return _metres_per(cell.strip("()[] "))
+
+
+def _unit_in_title(lines: dict[int, str], before: int) -> float:
+    """As in `Positions in mm`, `Units: mm` or `Board (mm)`. Metres unless the lines above name just one unit."""
+    words = [word for number, line in lines.items() if number < before for word in _STATED_UNIT.findall(line)]
+    units = {metres for word in words if word.lower() != "in" and (metres := _metres_per(word))}
+    return units.pop() if len(units) == 1 else 1.0
+
+
+def _with_units(columns: dict[str, _Column], row: _Row) -> dict[str, _Column] | None:
+    """The columns with the units that this row gives them; None if it is no row of units."""
+    axes = sorted((column.place, name) for name, column in columns.items() if name != "channel")
+    units = [metres for cell in row.cells if (metres := _unit_in(cell))]
+    if len(units) < len(axes) or any(_NUMBER.fullmatch(cell) for cell in row.cells):
+        return None
+    if len(units) > len(axes):  # other columns have units too
+        units = [metres for place, _ in axes for cell in row.cells[place : place + 1] if (metres := _unit_in(cell))]
+    if len(units) != len(axes):
+        return None
+    return columns | {name: _Column(place, metres) for (place, name), metres in zip(axes, units, strict=True)}
+
+
+def _columns(header: _Row, metres_per_unit: float = 1.0) -> dict[str, _Column]:
     columns: dict[str, _Column] = {}
     for place, cell in enumerate(header.cells):
         words = re.findall(r"[a-z]+", cell.lower())
-        units = [metres for unit, metres in _METRES_PER_UNIT.items() if any(re.fullmatch(unit, word) for word in words)]
+        unit_words = [word for word in words[:-1] if word != "in"] + words[-1:]  # as in `x in mm`, and `x (in)`
+        units = [metres for word in unit_words if (metres := _metres_per(word))]
         axes = {"x", "y", "z"}.intersection(words)
         if name := axes.pop() if len(axes) == 1 else "channel" if _CHANNEL_WORDS.intersection(words) else None:
             if name in columns and name != "channel":
                 raise InputError(f"line {header.line} names two columns {name}; keep one")
-            columns[name] = _Column(place, *units[:1])
+            columns[name] = _Column(place) if name == "channel" else _Column(place, [*units, metres_per_unit][0])
     return columns
+
+
+def _position(row: _Row, columns: dict[str, _Column]) -> list[float]:
+    return [_value(row, columns[axis]) if axis in columns else 0.0 for axis in "xyz"]
 
 
 def _value(row: _Row, column: _Column) -> float:
@@ -104,7 +162,7 @@ def _value(row: _Row, column: _Column) -> float:
     )
 
 
-def _without_header(rows: list[_Row]) -> list[list[float]]:
+def _without_header(rows: list[_Row], lines: dict[int, str]) -> list[list[float]]:
     numeric = [[place for place, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell)] for row in rows]
     first = next((index for index, places in enumerate(numeric) if len(places) >= 2), None)  # after any title
     if first is None:
@@ -116,4 +174,14 @@ def _without_header(rows: list[_Row]) -> list[list[float]]:
                 f"line {row.line} has {len(found)} numbers; write one row of x, y, z for each microphone, "
                 "or name the columns in a header such as `name,x,y,z,channel`"
             )
-    return [[_value(row, _Column(place)) for place in places] + [0.0] * (3 - len(places)) for row in rows[first:]]
+        for place, cell in enumerate(row.cells):
+            is_like_a_number = re.match(r"\W*\d|#[A-Z]+[/!?]|nan$|[-+]?inf$", cell, re.IGNORECASE)
+            if len(places) < 3 and place > places[0] and is_like_a_number:
+                _value(row, _Column(place))  # refuses what would otherwise pass for a name, and leave z at 0
+    columns = {
+        axis: _Column(place, _unit_in_title(lines, rows[first].line))
+        for axis, place in zip("xyz", places, strict=False)
+    }
+    if first and (with_units := _with_units(columns, rows[first - 1])) is not None:
+        columns = with_units
+    return [_position(row, columns) for row in rows[first:]]

@@ -38,6 +38,13 @@ seeded = settings(derandomize=True, deadline=None, database=None, max_examples=6
         ("Réf\tY (mm)\tX (mm)\n1\t0\t50\n2\t40\t-25\n3\t-40\t-25\n", "utf-16", None),
         ('né,x,y,z,Channel\na,"0,05",0,0,1\nb,-2.5 cm,0.04,0,2\nc,-0.025,-0.04,0,4\n', "cp1252", (1, 2, 4)),
         (ODAS, "utf-8", (1, 2, 4)),
+        ("x,y,z\nmm,cm,mm\n50,0,0\n-25,4,0\n-25,-4,0\n", "utf-8", None),
+        ("mic x y ch\n[mm] [mm]\na 50 0 1.0\nb -25 40 2.0\nc -25 -40 4.0\n", "utf-8", (1, 2, 4)),
+        ("(cm);(cm)\n5;0\n-2,5;4\n-2,5;-4\n", "utf-8", None),
+        ("# Positions in mm\n50 0 0\n-25 40 0\n-25 -40 0\n", "utf-8", None),
+        ("Board in room 2, 50 mm wide\nx in m,y in m\n0.05,0\n-0.025,0.04\n-0.025,-0.04", "utf-8", None),
+        (f"x (in),y (in)\n{50 / 25.4},0\n{-25 / 25.4},{40 / 25.4}\n{-25 / 25.4},{-40 / 25.4}", "utf-8", None),
+        (json.dumps({"microphones": TRIANGLE, "channels": [1.0, 2.0, 4.0]}), "utf-8", (1, 2, 4)),
     ],
 )
 def test_files_as_people_save_them(tmp_path, text, encoding, channels):
@@ -58,6 +65,15 @@ def test_files_as_people_save_them(tmp_path, text, encoding, channels):
         ("x,y,z\n0.05,0,0\n-0.05,,0", "line 3 has '' in column 2"),
         ("name,x,y\na,0.05,0\nb,-0.04,0\nTotal,0.01,0", "line 4 is a .Total. row"),
         ("hello", "no positions"),
+        ("0.05 0 0.0.1\n-0.05 0 0.0.1", "line 1 has '0.0.1' in column 3"),
+        ("0.05,0,#REF!\n-0.05,0,#REF!", "line 1 has '#REF!' in column 3"),
+        pytest.param("x,y\n" + "1" * 200_000 + "z,0\n0,0.1", "line 2 has over 1000 characters", id="long cell"),
+        pytest.param("0,1\n" * 2000, "over 1000 lines", id="many lines"),
+        pytest.param(" " * 2**20 + "0,1", "over 1 MB", id="large"),
+        pytest.param("mics = " + "(" * 9000, "mend its syntax", id="deep"),
+        ('{"microphones": [[0, 0, 0], [0.05, 0, 0]], "channels": [0, 1.5]}', "the channel 1.5"),
+        ('{"microphones": [[0, 0, 0], [0.05, 0, 0]], "channels": [[0], [1]]}', r"the channel \[0\]"),
+        ('{"microphones": [[0, 0, 0], [true, 0, 0]]}', "not a table of numbers"),
         ("PK\3\4\0\0a\0b", "save the positions as CSV"),
         (ODAS.replace("(2, 3, 5)", "(0, 1, 2)"), "counts channels from 1"),
         (ODAS[:-30], "mend its syntax"),
@@ -67,6 +83,14 @@ def test_a_bad_file_names_its_fault(tmp_path, text, cause):
     (tmp_path / "array.csv").write_text(text)
     with pytest.raises(InputError, match=f"array.csv: .*{cause}"):
         parse_array(tmp_path / "array.csv")
+
+
+@pytest.mark.parametrize(
+    "row", ["{} {} {},", "{} {} {};", "{}, {}, {},", "[{}, {}, {}],", "({}, {}, {})", "{}\t{}\t{},", "[ {} {} {} ]"]
+)
+def test_rows_copied_from_a_program_keep_their_last_number(row):
+    positions = [[0.032, 0, 0], [0, 0.032, 0], [0, -0.032, 0.005]]
+    assert read_table("\n".join(row.format(*one) for one in positions))["microphones"] == positions
 
 
 @seeded
