@@ -13,6 +13,7 @@ from tqdm import tqdm
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.messages import collected_messages
 from mwslc_tf.core.threads import take_share_of_threads
+from mwslc_tf.inputs.hints import Hints
 from mwslc_tf.inputs.listing import Listed, list_recordings
 from mwslc_tf.outputs.folder import check_destination
 from mwslc_tf.outputs.separation import is_finished, separate_to_folder
@@ -28,11 +29,11 @@ class _Outcome(NamedTuple):
     messages: list[str]
 
 
-def run_batch(options: Namespace, pipeline: Pipeline) -> None:
+def run_batch(options: Namespace, pipeline: Pipeline, hints: Hints) -> None:
     """Give each recording a folder of its own, and go on past those that fail."""
     check_destination(options.output, overwrite=True)
     index, shards = options.shard or (1, 1)
-    recordings = list_recordings(options.recordings, options.output)[index - 1 :: shards]
+    recordings = list_recordings(options.recordings, options.output, hints)[index - 1 :: shards]
     waiting = [one for one in recordings if options.overwrite or not is_finished(one, options.output / one.name)]
     failed = []
     outcomes = zip(waiting, _outcomes(options, pipeline, waiting), strict=True)
@@ -87,7 +88,7 @@ def _separate(options: Namespace, pipeline: Pipeline, recording: Listed) -> _Out
     with collected_messages() as messages:
         try:
             request = Request.of(pipeline.array, options.speakers, options.directions)
-            settings = {"overwrite": options.overwrite, "report": options.report}
+            settings = {"overwrite": options.overwrite, "report": options.report, "track_format": options.track_format}
             locations = separate_to_folder(
                 pipeline, recording, options.output / recording.name, {"model": options.model}, request, **settings
             )

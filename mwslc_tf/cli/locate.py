@@ -4,10 +4,10 @@ import json
 from argparse import Namespace
 from collections.abc import Sequence
 
+from mwslc_tf.cli.hints import hints_from
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.listing import one_recording
-from mwslc_tf.inputs.sources import open_source
 from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, describe_missing, rounded_azimuth, rttm
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.request import Request
@@ -15,9 +15,10 @@ from mwslc_tf.pipeline.request import Request
 
 @threads_from_blas()
 def run(options: Namespace) -> None:
-    pipeline, recording = Pipeline(options.array, options.model), one_recording(options.recordings)
+    pipeline = Pipeline(options.array, options.model)
+    recording = one_recording(options.recordings, hints_from(options, pipeline.array))
     request = Request.of(pipeline.array, options.speakers, options.directions)
-    located = pipeline.locate(open_source(recording.files), request, progress=True)
+    located = pipeline.locate(recording.open(), request, progress=True)
     locations = located.locations
     if options.json:
         speakers = [describe_location(location) for location in locations]
@@ -32,7 +33,7 @@ def run(options: Namespace) -> None:
             )
         )
     elif options.rttm:
-        print(rttm(recording.name.name, locations), end="")
+        print(rttm(recording.id, locations), end="")
     else:
         print_locations(locations)
 

@@ -37,6 +37,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(separate, "folder for speaker_1.wav, ..., result.json and speakers.rttm")
     _add_beamformer(separate)
     _add_post_filter(separate)
+    separate.add_argument(
+        "--track-format",
+        choices=("float", "wav16", "wav24", "flac"),
+        default="float",
+        help="float WAV (default), or an integer format that more programs open",
+    )
     _add_overwrite(separate)
     separate.add_argument("--report", action="store_true", help="also write report.html, to look at and listen to")
     separate.add_argument("--jobs", type=_at_least(1), default=1, metavar="N", help="recordings at a time (default: 1)")
@@ -65,14 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     stream.add_argument("--json", action="store_true", help="print JSON lines even on a terminal")
     stream.add_argument("--device", metavar="NAME_OR_NUMBER", help="the sound card (default: the system's)")
     stream.add_argument("--list-devices", action="store_true", help="list the sound cards")
-    stream.add_argument("--rate", type=_at_least(1), metavar="HZ", help="of raw samples or the sound card")
-    stream.add_argument("--channels", type=_at_least(1), metavar="N", help="likewise (default: the array's)")
-    stream.add_argument(
-        "--encoding",
-        choices=("u8", "s16", "s24", "s32", "f32", "f64"),
-        default="s16",
-        help="of raw little-endian samples (default: s16)",
-    )
+    _add_raw(stream, "raw samples or the sound card")
 
     array = command("array", "draw an array's microphones, or list the named devices")
     array.add_argument("array", nargs="?", metavar="ARRAY", help=_ARRAY_HELP)
@@ -145,9 +144,21 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_recording(parser: argparse.ArgumentParser, more: str = "") -> None:
-    summary = f"an audio file with one channel per microphone, or one mono file per microphone{more}"
+    summary = f"an audio or video file with one channel per microphone, or one mono file per microphone{more}"
     parser.add_argument("recordings", type=Path, nargs="+", metavar="RECORDING", help=summary)
     parser.add_argument("--array", required=True, help=_ARRAY_HELP)
+    _add_raw(parser, "raw samples")
+
+
+def _add_raw(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--rate", type=_at_least(1), metavar="HZ", help=f"of {what}")
+    parser.add_argument("--channels", type=_at_least(1), metavar="N", help="likewise (default: the array's)")
+    parser.add_argument(
+        "--encoding",
+        choices=("u8", "s16", "s24", "s32", "f32", "f64"),
+        default="s16",
+        help="of raw little-endian samples (default: s16)",
+    )
 
 
 def _add_overwrite(parser: argparse.ArgumentParser) -> None:

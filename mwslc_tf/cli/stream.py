@@ -7,19 +7,19 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from io import BufferedIOBase
 from pathlib import Path
 from typing import Any, cast
 
 from threadpoolctl import threadpool_limits
 
+from mwslc_tf.cli.hints import hints_from
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.results import StreamBlock
 from mwslc_tf.inputs.array_spec import describe_array, parse_array
 from mwslc_tf.inputs.channels import microphone_channels
-from mwslc_tf.inputs.devices import delivered_channels
 from mwslc_tf.inputs.live_sources import LiveInput, Overrun, describe_devices, file_input, pipe_input, sound_card_input
 from mwslc_tf.outputs.display import Display
 from mwslc_tf.outputs.documents import rounded_azimuth
@@ -48,8 +48,7 @@ def run(options: Namespace) -> None:
     stream = Stream(array, source.sample_rate, options.model, options.beamformer)
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
-        if threading.current_thread() is threading.main_thread():  # a service manager's stop closes the files too
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        stack.enter_context(_stopping_cleanly())
         recorder = None
         if options.output is not None:
             details = {
@@ -59,19 +58,42 @@ def run(options: Namespace) -> None:
                 "beamformer": options.beamformer,
             }
             recorder = stack.enter_context(
-                Recorder(options.output, Path(source.name).stem, source.sample_rate, details)
+                Recorder(options.output, Path(source.name).stem, source.sample_rate, details, source.origin)
             )
         _follow(source, stream, recorder, array, prints_json=options.json or not sys.stdout.isatty())
 
 
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """A service manager's stop and a closed terminal act as Ctrl-C. Later signals cannot cut the closing short."""
+    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    earlier = {number: signal.getsignal(number) for number in numbers}
+    handled = [number for number in numbers if earlier[number] not in (signal.SIG_IGN, None)]  # nohup still holds
+
+    def stop(*_: object) -> None:
+        for number in handled:
+            signal.signal(number, lambda *_: None)
+        raise KeyboardInterrupt
+
+    try:
+        for number in handled:
+            signal.signal(number, stop)
+        yield
+    finally:
+        for number in handled:
+            signal.signal(number, earlier[number])
+
+
 def _open(options: Namespace, array: MicrophoneArray) -> LiveInput:
-    channels = options.channels or delivered_channels(options.array) or array.needed_channels
+    hints = hints_from(options, array)
+    channels = options.channels or hints.channels or array.needed_channels
     if options.input is None:
         return sound_card_input(options.device, options.rate, channels)
     if options.device is not None:
         raise InputError("--device chooses a sound card, but an INPUT is given; leave out one of them")
     if str(options.input) != "-":
-        return file_input(options.input)
+        return file_input(options.input, hints)
     if sys.stdin.isatty():
         raise InputError("standard input is a terminal; pipe audio into it, as from arecord, sox or ffmpeg")
     return pipe_input(cast(BufferedIOBase, sys.stdin.buffer), options.rate, channels, options.encoding)

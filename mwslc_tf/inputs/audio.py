@@ -16,6 +16,7 @@ from mwslc_tf.inputs.sources import as_float, block_samples, real_samples
 def read_audio(path: Path) -> tuple[np.ndarray, int]:
     """A file's float32 samples (samples, channels) and its rate in Hz."""
     file = AudioFile(path)
+    file.announce()
     blocks = [np.zeros((0, file.channels), np.float32), *file.blocks(block_samples(file))]
     return np.concatenate(blocks), file.sample_rate
 

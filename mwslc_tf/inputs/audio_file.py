@@ -1,119 +1,215 @@
 """An audio file, read block by block, with a plain message for each way in which it can be unusable."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BufferedReader
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.inputs.pcm import WAV_MAGICS, PcmLayout, read_wav_header
+from mwslc_tf.inputs.formats.chunks import RIFF, Extent, declared_extent
+from mwslc_tf.inputs.formats.containers import INSTALL_FFMPEG, Container, container_kind, declared_bytes, has_ffmpeg
+from mwslc_tf.inputs.formats.mp3 import is_cut_mp3
+from mwslc_tf.inputs.formats.ogg import HEAD_BYTES, ChannelOrder, is_whole_ogg, stored_order
+from mwslc_tf.inputs.formats.pcm import PcmLayout
+from mwslc_tf.inputs.formats.sndfile import ForwardOnly, Part, cause
+from mwslc_tf.inputs.formats.tags import end_before_tags, read_at, start_after_tags
+from mwslc_tf.inputs.formats.wav_header import BEXT_BYTES, MOST_CHUNKS, WAV_MAGICS, Origin, WavHeader, read_wav_header
+from mwslc_tf.inputs.hints import NO_HINTS, Hints
 
 AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3")
+RAW_SUFFIXES = (".raw", ".pcm")
+VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".3gp", ".mkv", ".webm", ".avi", ".wmv", ".mxf", ".mts", ".m2ts", ".ogv")
+_RARER_SUFFIXES = (".rf64", ".bw64", ".w64", ".bwf", ".aif", ".aiff", ".aifc", ".caf", ".au", ".oga", ".sph")
+_FFMPEG_SUFFIXES = (*VIDEO_SUFFIXES, ".m4a", ".mka", ".weba", ".aac", ".ac3", ".wma", ".wv")
+RECORDING_SUFFIXES = (*AUDIO_SUFFIXES, *_RARER_SUFFIXES, *_FFMPEG_SUFFIXES, *RAW_SUFFIXES)
+
+_SIGNATURES = (*WAV_MAGICS, b"RIFX", b"riff", b"FORM", b"caff", b".snd", b"fLaC", b"OggS", b"NIST")
 _CONVERT = "convert it to WAV or FLAC with all its channels, as in `ffmpeg -i FILE -c:a pcm_s24le new.wav`"
-_CONTAINERS = {  # by their signature's offset and bytes
-    (4, b"ftyp"): "an MP4, M4A or MOV file",
-    (0, b"\x1a\x45\xdf\xa3"): "a Matroska or WebM file",
-    (8, b"AVI "): "an AVI file",
-    (0, b"\x30\x26\xb2\x75"): "a WMA file",
-    (0, b"wvpk"): "a WavPack file",
-}
 _UNKNOWN_LENGTH = 2**62
-_LARGEST_OGG_PAGE = 65_307
-
-
-class _ForwardOnly(soundfile.SoundFile):
-    """soundfile seeks after every read, which fails in a FLAC file of unknown length and disturbs MP3."""
-
-    def seekable(self) -> bool:
-        return False
+_logger = logging.getLogger(__name__)
 
 
 class AudioFile:
-    """Anything that libsndfile reads, and WAV whose header lacks the length. Opening reads only the header."""
+    """Anything that libsndfile or ffmpeg reads, or raw samples. Opening reads no samples, and logs nothing."""
 
-    def __init__(self, path: Path) -> None:
+    sample_rate: int
+    channels: int
+
+    def __init__(self, path: Path, hints: Hints = NO_HINTS) -> None:
         self.path = path
-        self._streamed: tuple[PcmLayout, int] | None = None
+        self.samples: int | None = None  # where the header tells
+        self.origin: Origin | None = None
+        self._notes: list[str] = []
+        self._order = ChannelOrder()
+        self._layout: PcmLayout | None = None  # for samples that are decoded here
+        self._container: Container | None = None
+        self._raw_settings: dict[str, Any] = {}  # for libsndfile, where it must not see the header
+        self._promised_samples = 0
         with self._opened() as file:
-            self._inspect(file)
-            if self._streamed is None:
-                file.seek(0)
-                with _ForwardOnly(file) as sound:
-                    self.sample_rate, self.channels = int(sound.samplerate), int(sound.channels)
-                    self._declared = sound.frames if sound.format == "FLAC" and sound.frames < _UNKNOWN_LENGTH else 0
+            self._start, self._end = 0, os.fstat(file.fileno()).st_size
+            self._inspect(file, hints)
+
+    def announce(self) -> None:
+        """Warn of what had to be chosen, assumed or mended to read the file."""
+        for note in filter(None, [*self._notes, self._order.doubt]):
+            _logger.warning("%s %s", self.path, note)
 
     def blocks(self, samples: int) -> Iterator[np.ndarray]:
-        """Float32 (samples, channels), from the start."""
+        """Float32 (samples, channels), from the start, in the channel order that was recorded."""
+        for block in self._decoded(samples):
+            yield block if self._order.places is None else block[:, self._order.places]
+
+    def _decoded(self, samples: int) -> Iterator[np.ndarray]:
+        if self._container is not None:
+            yield from self._container.blocks(samples)
+            return
         with self._opened() as file:
-            if self._streamed is not None:
-                file.seek(self._streamed[1])
-                yield from self._streamed[0].blocks(file, samples)
+            if self._layout is not None:
+                file.seek(self._start)
+                yield from self._layout.blocks(file, samples, self._end - self._start)
                 return
             count = 0
-            with _ForwardOnly(file) as sound:
+            with ForwardOnly(Part(file, self._start, self._end), **self._raw_settings) as sound:
                 try:
-                    while len(block := sound.read(samples, "float32", always_2d=True)):
+                    while len(block := sound.read(self._next_count(samples, count), "float32", always_2d=True)):
                         count += len(block)
                         yield block
                 except soundfile.LibsndfileError as error:
-                    raise self._truncated(f"or damaged ({_cause(error)})") from error
-            if count < self._declared:
-                raise self._truncated(f"after {count} of its {self._declared} samples")
+                    raise self._truncated(f"or damaged ({cause(error)})") from error
+            if count < self._promised_samples:
+                raise self._truncated(f"after {count} of its {self._promised_samples} samples")
+
+    def _next_count(self, samples: int, done: int) -> int:
+        """Reading past a FLAC file's last sample would stumble on whatever follows it."""
+        return min(samples, self._promised_samples - done) if self._promised_samples else samples
 
     @contextmanager
     def _opened(self) -> Iterator[BufferedReader]:
         if not self.path.is_file():
-            cause = (
-                "is a folder"
-                if self.path.is_dir()
-                else "is a pipe or device"
-                if self.path.exists()
-                else "does not exist"
+            state = "is a pipe or device" if self.path.exists() else "does not exist"
+            raise InputError(
+                f"{self.path} {'is a folder' if self.path.is_dir() else state}; give the path of an audio file"
             )
-            raise InputError(f"{self.path} {cause}; give the path of an audio file")
         try:
             with self.path.open("rb") as file:
                 yield file
         except soundfile.LibsndfileError as error:
-            raise InputError(f"cannot decode {self.path} ({_cause(error)}); {_CONVERT}") from error
+            raise InputError(f"cannot decode {self.path} ({cause(error)}); {_CONVERT}") from error
         except OSError as error:
             raise InputError(f"cannot read {self.path} ({error.strerror}); check its permissions") from error
 
-    def _inspect(self, file: BufferedReader) -> None:
-        """Find what libsndfile would misread or pass over in silence."""
-        start, size = file.read(12), os.fstat(file.fileno()).st_size
+    def _inspect(self, file: BufferedReader, hints: Hints) -> None:
+        """Choose the decoder, and find what it would misread or pass over in silence."""
+        start, suffix = file.read(12), self.path.suffix.lower()
         if not start:
             raise InputError(f"{self.path} is empty; copy or record it again")
-        for (offset, signature), kind in _CONTAINERS.items():
-            if start.startswith(signature, offset):
-                raise InputError(f"{self.path} is {kind}, which cannot be read; {_CONVERT}")
-        if start.startswith(b"OggS") and not _ogg_is_complete(file, size):
-            raise self._truncated("before its last Ogg page")
+        may_be_raw = suffix in RAW_SUFFIXES or (hints.raw_rate is not None and suffix not in RECORDING_SUFFIXES)
         file.seek(4)
-        if start[:4] not in WAV_MAGICS or (header := read_wav_header(file, str(self.path))) is None:
+        if kind := container_kind(start):
+            if (declared := declared_bytes(file)) > self._end:
+                raise self._truncated(f"after {self._end} of its {declared} bytes")
+            self._use_ffmpeg(kind, hints)
+        elif may_be_raw and not start.startswith(_SIGNATURES):
+            self._use_raw(hints)
+        elif start[:4] in WAV_MAGICS and (header := read_wav_header(file, str(self.path))):
+            self._inspect_wav(file, header, is_known_to_libsndfile=start[:4] != b"BW64")
+        else:
+            try:
+                self._inspect_other(file, start)
+            except soundfile.LibsndfileError:
+                if not (suffix in _FFMPEG_SUFFIXES or start.startswith((b"OggS", b"caff"))):
+                    raise
+                self._use_ffmpeg("in a format", hints)
+
+    def _inspect_wav(self, file: BufferedReader, header: WavHeader, is_known_to_libsndfile: bool) -> None:
+        size = self._end - header.size
+        if header.data_bytes is not None:
+            size = self._true_size(file, Extent(header.size, header.data_bytes))
+        self.origin = header.origin
+        for name, position, _ in islice(RIFF.chunks(file, header.size + size + size % 2), MOST_CHUNKS):
+            if name == b"bext":
+                self.origin = Origin.of(read_at(file, position, BEXT_BYTES))
+            elif name == b"RIFF":
+                self._notes.append("has another WAV file appended, which is not read")
+        if header.layout is not None and not (size == header.data_bytes and is_known_to_libsndfile):
+            self._use_layout(header.layout, header.size, size)
+        else:
+            self._use_libsndfile(file, None if header.data_bytes in (None, size) else Extent(header.size, size))
+
+    def _inspect_other(self, file: BufferedReader, start: bytes) -> None:
+        if (extent := declared_extent(file)) is not None:
+            size = self._true_size(file, extent)
+            self._use_libsndfile(file, None if size == extent.size else Extent(extent.start, size))
             return
-        if header.data_bytes is None and header.layout is not None:
-            self._streamed = header.layout, header.size
-            self.sample_rate, self.channels = header.layout.sample_rate, header.layout.channels
-        elif header.data_bytes is not None and header.size + header.data_bytes > size:
-            raise self._truncated(f"after {size - header.size} of its {header.data_bytes} bytes of audio")
+        if start.startswith((b"fLaC", b"OggS", b"ID3", b"\xff")):
+            self._end = end_before_tags(file)
+        if start.startswith(b"OggS"):
+            if not is_whole_ogg(file, self._end):
+                raise self._truncated("before its last Ogg page")
+            self._order = stored_order(read_at(file, 0, HEAD_BYTES))
+        elif is_cut_mp3(file, start_after_tags(file), self._end):
+            raise self._truncated("before the end of its last MP3 frame")
+        self._use_libsndfile(file)
+
+    def _true_size(self, file: BufferedReader, declared: Extent) -> int:
+        """The bytes of audio that the file holds, which must be at least those declared."""
+        if declared.start + declared.size > self._end:
+            raise self._truncated(f"after {max(0, self._end - declared.start)} of its {declared.size} bytes of audio")
+        size = declared.true_size(file, max(end_before_tags(file), declared.start + declared.size))
+        if size > declared.size:
+            self._notes.append(
+                f"holds {size} bytes of audio, but its header says {declared.size}, as when a recorder is killed or "
+                "passes 4 GB; all of it is read"
+            )
+        return size
+
+    def _use_libsndfile(self, file: BufferedReader, in_place_of_header: Extent | None = None) -> None:
+        with ForwardOnly(Part(file, 0, self._end)) as sound:
+            self.sample_rate, self.channels = int(sound.samplerate), int(sound.channels)
+            self.samples = sound.frames if sound.frames < _UNKNOWN_LENGTH else None
+            self._promised_samples = (self.samples or 0) if sound.format == "FLAC" else 0
+            subtype, endian = sound.subtype, sound.endian
+            if endian == "FILE":
+                endian = "BIG" if sound.format in ("AIFF", "AU", "CAF") else "LITTLE"
+        if in_place_of_header is not None:
+            if not subtype.startswith(("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")):
+                raise InputError(f"{self.path} holds more compressed audio than its header says; repair the header")
+            self._start, self.samples = in_place_of_header.start, None
+            self._end = self._start + in_place_of_header.size
+            self._raw_settings = {"format": "RAW", "subtype": subtype, "endian": endian}
+            self._raw_settings |= {"samplerate": self.sample_rate, "channels": self.channels}
+
+    def _use_layout(self, layout: PcmLayout, start: int, size: int) -> None:
+        self._layout, self._start, self._end = layout, start, start + size
+        self.sample_rate, self.channels, self.samples = layout.sample_rate, layout.channels, size // layout.frame_bytes
+
+    def _use_raw(self, hints: Hints) -> None:
+        channels = hints.raw_channels or hints.channels
+        if hints.raw_rate is None or channels is None:
+            raise InputError(f"{self.path} has no header; for raw samples give --rate, --channels and --encoding")
+        layout = PcmLayout(hints.raw_rate, channels, hints.raw_encoding)
+        if self._end % layout.frame_bytes:
+            self._notes.append(
+                f"ends within a sample, if it has {channels} channels of {layout.encoding}; "
+                "check --channels and --encoding"
+            )
+        self._use_layout(layout, 0, self._end)
+
+    def _use_ffmpeg(self, kind: str, hints: Hints) -> None:
+        if not has_ffmpeg():
+            raise InputError(f"{self.path} is {kind} that only ffmpeg reads; {INSTALL_FFMPEG}")
+        self._container = container = Container(self.path, hints)
+        self.sample_rate, self.channels, self._order = container.sample_rate, container.channels, container.order
+        if container.choice is not None:
+            self._notes.append(container.choice)
 
     def _truncated(self, where: str) -> InputError:
         cure = "copy it again, or keep what is there with `ffmpeg -i FILE -c:a pcm_s24le new.wav`"
         return InputError(f"{self.path} is truncated {where}; {cure}")
-
-
-def _cause(error: soundfile.LibsndfileError) -> str:
-    return error.error_string.removeprefix("Error : ").rstrip(".") or "damaged data"
-
-
-def _ogg_is_complete(file: BufferedReader, size: int) -> bool:
-    """Whether the file's last page is whole (RFC 3533). Some encoders never set its end-of-stream flag."""
-    file.seek(max(0, size - _LARGEST_OGG_PAGE))
-    tail = file.read()
-    page = tail[tail.rfind(b"OggS\0") :]
-    return len(page) >= 27 and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])

@@ -1,5 +1,6 @@
 """From the paths on a command line to recordings, each with a name for its results."""
 
+import logging
 import os
 import re
 from collections import Counter
@@ -9,93 +10,147 @@ from pathlib import Path
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.results import RESULT_FILE
-from mwslc_tf.inputs.audio_file import AUDIO_SUFFIXES, AudioFile
+from mwslc_tf.inputs.audio_file import AUDIO_SUFFIXES, RECORDING_SUFFIXES, AudioFile
+from mwslc_tf.inputs.hints import NO_HINTS, Hints
+from mwslc_tf.inputs.sources import ChannelFiles, open_source
+from mwslc_tf.inputs.takes import Take, find_takes
 
-# Those that cannot be read are listed too, so that they fail by name and are not passed over.
-_SUFFIXES = (*AUDIO_SUFFIXES, ".rf64", ".w64", ".bwf", ".aif", ".aiff", ".caf", ".oga", ".m4a", ".aac", ".wma")
+_MOST_NAMED = 20  # skipped files of one folder
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Listed:
-    """One file, or one mono file per channel."""
+    """One file, or the files of a recording's channels."""
 
     files: tuple[Path, ...]
     name: Path  # relative
     title: str
+    hints: Hints = NO_HINTS
+    mixes: tuple[Path, ...] = ()  # which are left out
+    distinct_id: str | None = None  # where the name's last part is also another recording's
+
+    @property
+    def id(self) -> str:
+        """One word that names the recording in RTTM."""
+        return self.distinct_id or as_word(self.name.name)
+
+    def open(self) -> AudioFile | ChannelFiles:
+        """The recording, with a warning for each thing that was left out, assumed or mended."""
+        if self.mixes:
+            _logger.warning("left out as the recorder's mix: %s", ", ".join(path.name for path in self.mixes))
+        return open_source(self.files, self.hints)
 
 
-def single_recording(paths: Sequence[Path]) -> Listed | None:
+def as_word(name: str) -> str:
+    """The name without white space, quotes and control characters, which break the readers of RTTM."""
+    word = re.sub(r"[\s\"'`\u2018-\u201f\0-\x1f\x7f]+", "_", name)
+    return word.encode(errors="replace").decode() or "recording"
+
+
+def single_recording(paths: Sequence[Path], hints: Hints = NO_HINTS) -> Listed | None:
     """The one recording that the paths make up, or None if they are a list of recordings."""
     if len(paths) == 1 and paths[0].is_dir():
-        files = _audio_files(paths[0])
-        return Listed(files, Path(paths[0].resolve().name), str(paths[0])) if _are_channels(files) else None
-    if len(paths) == 1 or _are_channels(paths):
-        return Listed(tuple(paths), Path(paths[0].stem), " + ".join(map(str, paths)))
-    return None
+        files, skipped = _folder_content(paths[0])
+        takes = find_takes(files, hints)
+        if len(takes) != 1 or len(takes[0].files) == 1:
+            return None
+        _name_skipped(paths[0], skipped)
+        return Listed(takes[0].files, Path(paths[0].resolve().name), str(paths[0]), hints, takes[0].mixes)
+    takes = find_takes(paths, hints)
+    return _given(takes[0], hints) if len(takes) == 1 else None
 
 
-def one_recording(paths: Sequence[Path]) -> Listed:
+def one_recording(paths: Sequence[Path], hints: Hints = NO_HINTS) -> Listed:
     """Like `single_recording`, for a command that takes no list."""
-    if (listed := single_recording(paths)) is not None:
+    if (listed := single_recording(paths, hints)) is not None:
         return listed
     if len(paths) > 1:
         for path in paths:
-            AudioFile(path)  # a file that cannot be read is the likelier mistake
+            AudioFile(path, hints)  # a file that cannot be read is the likelier mistake
     raise InputError("this command takes one recording; give one file, or one mono file per microphone")
 
 
-def list_recordings(paths: Sequence[Path], output: Path) -> list[Listed]:
+def list_recordings(paths: Sequence[Path], output: Path, hints: Hints = NO_HINTS) -> list[Listed]:
     """Every recording in and below these paths, in a fixed order. Folders of results are passed over."""
+    given = {take.files[0]: take for take in find_takes([path for path in paths if not path.is_dir()], hints)}
     found: dict[Path, Listed] = {}
     for path in paths:
-        listing = (
-            list(_below(path, output.resolve())) if path.is_dir() else [Listed((path,), Path(path.stem), str(path))]
-        )
-        if not listing:
-            raise InputError(f"{path} holds no audio; give a folder with {', '.join(AUDIO_SUFFIXES)} files")
+        if path.is_dir():
+            if not (listing := list(_below(path, output.resolve(), hints))):
+                raise InputError(
+                    f"{path} holds no audio; give a folder with {', '.join(AUDIO_SUFFIXES)} or video files"
+                )
+        else:
+            listing = [_given(given[path], hints)] if path in given else []
         for listed in listing:
             found.setdefault(listed.files[0].resolve(), listed)
     uses = Counter(str(listed.name).casefold() for listed in found.values())
     clashing = [path for path, listed in found.items() if uses[str(listed.name).casefold()] > 1]
     for path in clashing:  # the path tells them apart, with its ending
-        found[path] = replace(found[path], name=path.relative_to(os.path.commonpath(clashing)))
-    return list(found.values())
+        name = path.relative_to(os.path.commonpath(clashing))
+        found[path] = replace(found[path], name=name, distinct_id=as_word("_".join(name.with_suffix("").parts)))
+    return _with_distinct_ids(list(found.values()))
 
 
-def _below(root: Path, output: Path) -> Iterator[Listed]:
+def _with_distinct_ids(recordings: list[Listed]) -> list[Listed]:
+    """Where IDs clash, they take in the folders, and failing that a number."""
+    uses = Counter(listed.id for listed in recordings)
+    taken, distinct = {word for word, count in uses.items() if count == 1}, []
+    for listed in recordings:
+        if uses[listed.id] > 1:
+            word = stem = as_word("_".join(listed.name.parts))
+            number = 1
+            while word in taken:
+                number += 1
+                word = f"{stem}_{number}"
+            taken.add(word)
+            listed = replace(listed, distinct_id=word)
+        distinct.append(listed)
+    return distinct
+
+
+def _given(take: Take, hints: Hints) -> Listed:
+    name = Path(take.label or take.files[0].stem)
+    return Listed(take.files, name, " + ".join(map(str, take.files)), hints, take.mixes)
+
+
+def _below(root: Path, output: Path, hints: Hints) -> Iterator[Listed]:
     for parent, folders, _ in os.walk(root):
         folder = Path(parent)
-        folders[:] = sorted(
-            (
-                name
-                for name in folders
-                if not (
-                    name.startswith(".")
-                    or (folder / name).resolve() == output
-                    or (folder / name / RESULT_FILE).exists()
-                )
-            ),
-            key=_natural,
-        )
-        files = _audio_files(folder)
-        if _are_channels(files):
-            yield Listed(files, folder.relative_to(root) if folder != root else Path(root.resolve().name), str(folder))
-        else:
-            yield from (Listed((file,), file.relative_to(root).with_suffix(""), str(file)) for file in files)
+        folders[:] = sorted((name for name in folders if not _is_passed_over(folder / name, output)), key=_natural)
+        files, skipped = _folder_content(folder)
+        _name_skipped(folder, skipped + [name for name in folders if (folder / name).is_symlink()])
+        takes = find_takes(files, hints)
+        for take in takes:
+            if len(take.files) == 1:
+                name, title = take.files[0].relative_to(root).with_suffix(""), take.files[0]
+            elif take.label:
+                name, title = folder.relative_to(root) / take.label, folder / take.label
+            else:
+                name, title = folder.relative_to(root) if folder != root else Path(root.resolve().name), folder
+            yield Listed(take.files, name, str(title), hints, take.mixes)
 
 
-def _audio_files(folder: Path) -> tuple[Path, ...]:
-    names = [path.name for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and not path.is_dir()]
-    return tuple(folder / name for name in sorted(names, key=_natural) if not name.startswith("."))
+def _is_passed_over(folder: Path, output: Path) -> bool:
+    return folder.name.startswith(".") or folder.resolve() == output or (folder / RESULT_FILE).exists()
+
+
+def _folder_content(folder: Path) -> tuple[list[Path], list[str]]:
+    """The recordings' files, and the names of the other files. Hidden ones are in neither."""
+    names = [path.name for path in folder.iterdir() if not path.name.startswith(".") and not path.is_dir()]
+    paths = [folder / name for name in sorted(names, key=_natural)]
+    skipped = [path.name for path in paths if path.suffix.lower() not in RECORDING_SUFFIXES]
+    return [path for path in paths if path.suffix.lower() in RECORDING_SUFFIXES], skipped
+
+
+def _name_skipped(folder: Path, names: list[str]) -> None:
+    if len(names) > _MOST_NAMED:
+        names = [*names[:_MOST_NAMED], f"and {len(names) - _MOST_NAMED} more"]
+    if names:
+        _logger.warning("skipped in %s: %s; to read one as a recording, give its path", folder, ", ".join(names))
 
 
 def _natural(name: str) -> tuple[list[int | str], str]:
     """mic2 comes before mic10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name.casefold()))], name
-
-
-def _are_channels(paths: Sequence[Path]) -> bool:
-    try:
-        return len(paths) > 1 and all(AudioFile(path).channels == 1 for path in paths)
-    except InputError:
-        return False

@@ -1,5 +1,6 @@
 """Where live audio comes from: a pipe, a file or a sound card."""
 
+import logging
 import queue
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,12 +11,18 @@ from typing import Any
 import numpy as np
 
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.inputs.audio_file import AudioFile
-from mwslc_tf.inputs.pcm import WAV_MAGICS, PcmLayout, read_wav_header
+from mwslc_tf.inputs.formats.chunks import SLACK_BYTES, starts_metadata
+from mwslc_tf.inputs.formats.containers import container_kind
+from mwslc_tf.inputs.formats.pcm import PcmLayout
+from mwslc_tf.inputs.formats.wav_header import WAV_MAGICS, Origin, read_wav_header
+from mwslc_tf.inputs.hints import NO_HINTS, Hints
+from mwslc_tf.inputs.sound_cards import find_sound_card
+from mwslc_tf.inputs.sources import open_source
 
 _BLOCK_S = 0.016
 _BACKLOG_S = 4.0
 _STALL_S = 5.0
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -33,12 +40,14 @@ class LiveInput:
     sample_rate: int
     channels: int
     blocks: Iterator[np.ndarray | Overrun]
+    origin: Origin | None = None
 
 
-def file_input(path: Path) -> LiveInput:
+def file_input(path: Path, hints: Hints = NO_HINTS) -> LiveInput:
     """A file, as fast as it can be read."""
-    file = AudioFile(path)
-    return LiveInput(str(path), file.sample_rate, file.channels, file.blocks(_block_samples(file.sample_rate)))
+    file = open_source([path], hints)
+    blocks = file.blocks(_block_samples(file.sample_rate))
+    return LiveInput(str(path), file.sample_rate, file.channels, blocks, file.origin)
 
 
 def pipe_input(pipe: BufferedIOBase, sample_rate: int | None, channels: int, encoding: str) -> LiveInput:
@@ -50,23 +59,40 @@ def pipe_input(pipe: BufferedIOBase, sample_rate: int | None, channels: int, enc
         header = read_wav_header(pipe, name)
         if header is None or header.layout is None:
             raise InputError("standard input is compressed; pipe uncompressed WAV, as from `ffmpeg -i FILE -f wav -`")
-        layout, limit, start = header.layout, header.data_bytes, b""
-    elif start in (b"fLaC", b"OggS") or start.startswith(b"ID3"):
+        layout = header.layout
+        return LiveInput(
+            name, layout.sample_rate, layout.channels, _piped_wav(pipe, layout, header.data_bytes), header.origin
+        )
+    start += pipe.read(8)
+    if start.startswith((b"fLaC", b"OggS", b"ID3")) or container_kind(start):
         raise InputError("standard input is compressed; give the file's path, or pipe WAV")
-    elif sample_rate is None:
+    if sample_rate is None:
         raise InputError("standard input has no WAV header; for raw samples give --rate, and --channels and --encoding")
-    else:
-        layout, limit = PcmLayout(sample_rate, channels, encoding), None
-    return LiveInput(
-        name, layout.sample_rate, layout.channels, layout.blocks(pipe, _block_samples(layout.sample_rate), limit, start)
-    )
+    blocks = PcmLayout(sample_rate, channels, encoding).blocks(pipe, _block_samples(sample_rate), None, start)
+    return LiveInput(name, sample_rate, channels, blocks)
+
+
+def _piped_wav(pipe: BufferedIOBase, layout: PcmLayout, declared: int | None) -> Iterator[np.ndarray]:
+    """The declared samples, and any that follow them."""
+    samples = _block_samples(layout.sample_rate)
+    if declared is None:
+        yield from layout.blocks(pipe, samples)
+        return
+    odd_bytes = declared % layout.frame_bytes
+    yield from layout.blocks(pipe, samples, declared - odd_bytes)
+    more = pipe.read(odd_bytes + SLACK_BYTES)
+    if len(more) == odd_bytes + SLACK_BYTES and not any(starts_metadata(more[odd_bytes + pad :]) for pad in (0, 1)):
+        _logger.warning("standard input goes on beyond the length in its header; all of it is read")
+        yield from layout.blocks(pipe, samples, None, more)
 
 
 def sound_card_input(device: str | None, sample_rate: int | None, channels: int) -> LiveInput:
     """A device by number or by a part of its name, or the default one, at its own rate unless one is given."""
     library = _sounddevice()
-    chosen = int(device) if device is not None and device.isdecimal() else device
     try:
+        chosen = None
+        if device is not None:
+            chosen = int(device) if device.isdecimal() else find_sound_card(library, device, sample_rate, channels)
         details = library.query_devices(chosen, "input")
         sample_rate = sample_rate or round(details["default_samplerate"])
         if details["max_input_channels"] < channels:
@@ -89,9 +115,7 @@ def describe_devices() -> str:
     return str(_sounddevice().query_devices()) or "no sound card was found"
 
 
-def _captured(
-    library: Any, device: int | str | None, sample_rate: int, channels: int
-) -> Iterator[np.ndarray | Overrun]:
+def _captured(library: Any, device: int | None, sample_rate: int, channels: int) -> Iterator[np.ndarray | Overrun]:
     """The driver's thread only queues blocks. If the queue is full it drops them, and counts what it dropped."""
     waiting: queue.Queue[tuple[int, bool, np.ndarray]] = queue.Queue(round(_BACKLOG_S / _BLOCK_S))
     dropped = 0

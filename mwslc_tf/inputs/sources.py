@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.audio_file import AudioFile
+from mwslc_tf.inputs.hints import NO_HINTS, Hints
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 8_000, 384_000
 MAX_CHANNELS = 128
@@ -29,7 +30,7 @@ class Source(Protocol):
 
 def block_samples(source: Source) -> int:
     """A block length that is quick to read and takes 2 MB."""
-    return _BLOCK_VALUES // source.channels
+    return max(1, _BLOCK_VALUES // source.channels)
 
 
 class MemorySource:
@@ -49,17 +50,14 @@ class MemorySource:
             yield as_float(self._samples[start : start + samples])
 
 
-class MonoFiles:
-    """One file per channel, cut to the shortest."""
+class ChannelFiles:
+    """The channels of several files side by side, cut to the shortest."""
 
     def __init__(self, files: Sequence[AudioFile]) -> None:
-        self._files, self.sample_rate, self.channels = files, files[0].sample_rate, len(files)
+        self._files, self.sample_rate, self.origin = files, files[0].sample_rate, files[0].origin
+        self.channels = sum(file.channels for file in files)
         self._has_warned = False
         for file in files:
-            if file.channels != 1:
-                raise InputError(
-                    f"{file.path} has {file.channels} channels; give one file, or one mono file per channel"
-                )
             if file.sample_rate != self.sample_rate:
                 raise InputError(
                     f"{files[0].path} has {self.sample_rate} Hz and {file.path} has {file.sample_rate} Hz; "
@@ -82,11 +80,14 @@ class MonoFiles:
                 return
 
 
-def open_source(paths: Sequence[Path]) -> Source:
-    """One file, or one mono file per channel in this order."""
-    files = [AudioFile(path) for path in paths]
+def open_source(paths: Sequence[Path], hints: Hints = NO_HINTS) -> AudioFile | ChannelFiles:
+    """One file, or the files of the channels in this order."""
+    files = [AudioFile(path, hints) for path in paths]
     checked_rate(files[0].sample_rate)
-    return files[0] if len(files) == 1 else MonoFiles(files)
+    source = files[0] if len(files) == 1 else ChannelFiles(files)
+    for file in files:
+        file.announce()
+    return source
 
 
 def checked_rate(sample_rate: float) -> int:

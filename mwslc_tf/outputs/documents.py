@@ -1,12 +1,13 @@
 """Speakers as JSON and as RTTM."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mwslc_tf.core.results import RESULT_FILE, Location
 from mwslc_tf.core.storage import write_document
+from mwslc_tf.inputs.formats.wav_header import Origin
+from mwslc_tf.inputs.listing import as_word
 from mwslc_tf.outputs.folder import RTTM_FILE, track_name
 from mwslc_tf.pipeline.recording import LocatedRecording
 
@@ -37,9 +38,14 @@ def describe_missing(recording: LocatedRecording) -> dict[str, Any]:
     return {"left_out": left_out, "why_no_speakers": recording.why_nobody}
 
 
+def describe_origin(origin: Origin | None) -> dict[str, Any]:
+    """The JSON form of a Broadcast WAV's start."""
+    return {} if origin is None else {"time_reference": origin.time_reference}
+
+
 def rttm(name: str, locations: Sequence[Location]) -> str:
-    """One line per segment, by time. White space divides the fields, so the recording's name loses its own."""
-    name = re.sub(r"\s+", "_", name).encode(errors="replace").decode() or "recording"
+    """One line per segment, by time."""
+    name = as_word(name)
     turns = sorted((*segment, number) for number, one in enumerate(locations, 1) for segment in one.segments)
     return "".join(
         f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> speaker_{number} <NA> <NA>\n"
@@ -47,8 +53,12 @@ def rttm(name: str, locations: Sequence[Location]) -> str:
     )
 
 
-def write_documents(folder: Path, name: str, locations: Sequence[Location], details: Mapping[str, Any]) -> None:
+def write_documents(
+    folder: Path, name: str, locations: Sequence[Location], details: Mapping[str, Any], track_format: str = "float"
+) -> None:
     """Write `speakers.rttm`, and `result.json` with `details` as further keys."""
     (folder / RTTM_FILE).write_text(rttm(name, locations), encoding="utf-8")
-    speakers = [{"file": track_name(number), **describe_location(one)} for number, one in enumerate(locations, 1)]
+    speakers = [
+        {"file": track_name(number, track_format), **describe_location(one)} for number, one in enumerate(locations, 1)
+    ]
     write_document(folder / RESULT_FILE, "result", RESULT_VERSION, {**details, "speakers": speakers})

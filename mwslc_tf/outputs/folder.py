@@ -13,12 +13,13 @@ from mwslc_tf.core.storage import read_json
 
 RTTM_FILE = "speakers.rttm"
 REPORT_FILES = REPORT_FILE, REPORT_MIXTURE = "report.html", "report_mixture.wav"
+TRACK_SUFFIXES = {"float": ".wav", "wav16": ".wav", "wav24": ".wav", "flac": ".flac"}
 _STAGING, _ASIDE = ".partial-results", ".earlier-results"
 
 
-def track_name(number: int) -> str:
+def track_name(number: int, track_format: str = "float") -> str:
     """The file of the speaker with that number, from 1."""
-    return f"speaker_{number}.wav"
+    return f"speaker_{number}{TRACK_SUFFIXES[track_format]}"
 
 
 def check_destination(folder: Path, overwrite: bool, also: Collection[str] = ()) -> None:
@@ -32,13 +33,22 @@ def check_destination(folder: Path, overwrite: bool, also: Collection[str] = ())
 
 
 def results_in(folder: Path, also: Collection[str] = ()) -> list[Path]:
-    """The files that a new result replaces, `result.json` first. A `report.html` of the user's own is not one."""
-    names = {RESULT_FILE, RTTM_FILE, *also}
-    with suppress(InputError, AttributeError):
-        if read_json(folder / RESULT_FILE).get("report"):
-            names.update(REPORT_FILES)
+    """The files that a new result replaces, `result.json` first. A report or FLAC of the user's own is not one."""
+    names = {RESULT_FILE, RTTM_FILE, *also, *_optional_files(folder / RESULT_FILE)}
     found = [path for path in folder.glob("*") if path.name in names or re.fullmatch(r"speaker_\d+\.wav", path.name)]
     return sorted(found, key=lambda path: (path.name != RESULT_FILE, path.name))
+
+
+def _optional_files(result_path: Path) -> list[str]:
+    """The report and the FLAC tracks, if this `result.json` says that they came with it."""
+    names: list[str] = []
+    with suppress(InputError, AttributeError, TypeError):
+        result = read_json(result_path)
+        if result.get("report"):
+            names += REPORT_FILES
+        if result.get("track_format") == "flac":
+            names += [track_name(number + 1, "flac") for number in range(len(result.get("speakers")))]
+    return names
 
 
 @contextmanager
@@ -80,11 +90,7 @@ def recover(folder: Path) -> None:
         return
     new = sorted(staging.glob("*"), key=lambda path: path.name == RESULT_FILE)
     if new and not cleared.exists():
-        had_report = any(path.name in REPORT_FILES for path in results_in(folder)) or (aside / "report").exists()
-        replaced = [path.name for path in new]
-        if had_report:
-            (aside / "report").touch()
-            replaced += REPORT_FILES
+        replaced = [*(path.name for path in new), *_optional_files(aside / RESULT_FILE)]
         for path in results_in(folder, replaced):
             path.replace(aside / path.name)
         cleared.touch()

@@ -9,7 +9,8 @@ import numpy as np
 
 from mwslc_tf.core.geometry import wrapped
 from mwslc_tf.core.results import Location, StreamBlock, StreamSpeaker
-from mwslc_tf.outputs.documents import write_documents
+from mwslc_tf.inputs.formats.wav_header import Origin
+from mwslc_tf.outputs.documents import describe_origin, write_documents
 from mwslc_tf.outputs.folder import results_in, track_name
 from mwslc_tf.outputs.wav import WavWriter
 
@@ -19,9 +20,11 @@ _PATH_STEP_S = 0.5
 class Recorder:
     """Every track starts at the stream's start. Earlier results in the folder stay until the first block arrives."""
 
-    def __init__(self, folder: Path, name: str, sample_rate: int, details: Mapping[str, Any]) -> None:
+    def __init__(
+        self, folder: Path, name: str, sample_rate: int, details: Mapping[str, Any], origin: Origin | None = None
+    ) -> None:
         self._folder, self._name, self._sample_rate, self._details = folder, name, sample_rate, details
-        self._files, self._has_begun = ExitStack(), False
+        self._origin, self._files, self._has_begun = origin, ExitStack(), False
         self._writers: dict[int, WavWriter] = {}
         self._turns: dict[int, list[tuple[int, int, float]]] = {}  # first sample, end, latest azimuth
         self._paths: dict[int, list[tuple[float, float, float]]] = {}
@@ -35,7 +38,7 @@ class Recorder:
             self._has_begun = True
         for speaker in block.speakers:
             if speaker.id not in self._writers:
-                writer = WavWriter(self._folder / track_name(speaker.id), self._sample_rate, silence=block.start)
+                writer = WavWriter(self._folder / track_name(speaker.id), self._sample_rate, block.start, self._origin)
                 self._writers[speaker.id] = self._files.enter_context(writer)
             self._writers[speaker.id].write(speaker.audio)
             if speaker.active:
@@ -48,7 +51,8 @@ class Recorder:
         self._files.close()
         if self._has_begun:
             locations = [self._location(number) for number in sorted(self._turns)]
-            write_documents(self._folder, self._name, locations, {**self._details, "sample_rate": self._sample_rate})
+            details = {**self._details, "sample_rate": self._sample_rate, **describe_origin(self._origin)}
+            write_documents(self._folder, self._name, locations, details)
 
     def _note(self, speaker: StreamSpeaker, start: int, end: int) -> None:
         turns, path = self._turns.setdefault(speaker.id, []), self._paths.setdefault(speaker.id, [])

@@ -1,6 +1,8 @@
 """Separate recordings on disk into folders of results."""
 
 import hashlib
+import logging
+import math
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -13,8 +15,7 @@ from mwslc_tf.core.storage import read_json
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.array_spec import describe_array
 from mwslc_tf.inputs.listing import Listed
-from mwslc_tf.inputs.sources import open_source
-from mwslc_tf.outputs.documents import describe_missing, write_documents
+from mwslc_tf.outputs.documents import describe_missing, describe_origin, write_documents
 from mwslc_tf.outputs.folder import (
     REPORT_FILE,
     REPORT_FILES,
@@ -25,11 +26,13 @@ from mwslc_tf.outputs.folder import (
     track_name,
 )
 from mwslc_tf.outputs.report.page import write_report
+from mwslc_tf.outputs.track_formats import convert_tracks
 from mwslc_tf.outputs.wav import WavWriter
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.request import Request
 
 _FINGERPRINT_BYTES = 2**16
+_logger = logging.getLogger(__name__)
 
 
 @threads_from_blas()
@@ -42,19 +45,22 @@ def separate_to_folder(
     *,
     overwrite: bool = False,
     report: bool = False,
+    track_format: str = "float",
     progress: bool = False,
 ) -> list[Location]:
     """Write the tracks and documents, all or none. `details` become further keys of `result.json`."""
-    source, report_files = open_source(recording.files), REPORT_FILES if report else ()
-    check_destination(folder, overwrite, report_files)
-    for path in results_in(folder, report_files):
+    source, also_replaced = recording.open(), list(REPORT_FILES) if report else []
+    if track_format == "flac":
+        also_replaced += [path.name for path in folder.glob("speaker_*.flac") if path.stem[8:].isdecimal()]
+    check_destination(folder, overwrite, also_replaced)
+    for path in results_in(folder, also_replaced):
         if path.exists() and any(path.samefile(file) for file in recording.files):
             raise InputError(f"the results would replace the recording {path}; choose another folder")
     located = pipeline.locate(source, request, progress)
     with replacing_results(folder) as staging:
+        tracks = [staging / track_name(number) for number in range(1, len(located.locations) + 1)]
         with ExitStack() as files:
-            names = [track_name(number) for number in range(1, len(located.locations) + 1)]
-            writers = [files.enter_context(WavWriter(staging / name, source.sample_rate)) for name in names]
+            writers = [files.enter_context(WavWriter(path, source.sample_rate, 0, source.origin)) for path in tracks]
             if writers:
                 for block in located.tracks(pipeline.beamformer):
                     for writer, samples in zip(writers, block.T, strict=True):
@@ -66,14 +72,29 @@ def separate_to_folder(
             "beamformer": pipeline.beamformer.name,
             "post_filter": pipeline.beamformer.is_post_filtered,
             "sample_rate": source.sample_rate,
+            **describe_origin(source.origin),
             **describe_missing(located),
             **details,
         }
         if report:
             write_report(staging, recording.title, located)
             content["report"] = REPORT_FILE
-        write_documents(staging, recording.name.name, located.locations, content)
+            _link_report_to_tracks(staging / REPORT_FILE, len(tracks), track_format)
+        gain = convert_tracks(tracks, track_format)
+        content |= {"track_format": track_format, "track_gain": gain}
+        write_documents(staging, recording.id, located.locations, content, track_format)
+    if gain != 1:
+        _logger.info("all tracks have a gain of %g (%+.1f dB), to suit %s", gain, 20 * math.log10(gain), track_format)
     return located.locations
+
+
+def _link_report_to_tracks(report: Path, speakers: int, track_format: str) -> None:
+    """The page is made from the float tracks. Where it links to them, it must follow their change of name."""
+    page = report.read_bytes()
+    for number in range(1, speakers + 1):
+        old, new = (f'src="{track_name(number, kind)}"'.encode() for kind in ("float", track_format))
+        page = page.replace(old, new)
+    report.write_bytes(page)
 
 
 def is_finished(recording: Listed, folder: Path) -> bool:

@@ -1,4 +1,4 @@
-"""A mono float WAV file that grows, is playable at any time, and turns into RF64 (EBU Tech 3306) at 4 GB."""
+"""Mono WAV files, which turn into RF64 (EBU Tech 3306) at 4 GB."""
 
 import os
 import struct
@@ -7,17 +7,52 @@ from typing import Self
 
 import numpy as np
 
-_HEADER_BYTES = 94
+from mwslc_tf.inputs.formats.wav_header import Origin
+
 _LARGEST = 0xFFFFFFFF
+_INTEGER, _FLOAT = 1, 3
+
+
+def wav_header(sample_rate: int, width: int, samples: int, origin: Origin | None) -> bytes:
+    """All that precedes samples of `width` bytes: floats if 4, or else integers.
+
+    A header for floats has one size for any length. One for integers is as plain as can be, for simple readers.
+    """
+    is_float, data_bytes = width == 4, width * samples
+    form = struct.pack(
+        "<HHIIHH", _FLOAT if is_float else _INTEGER, 1, sample_rate, width * sample_rate, width, 8 * width
+    )
+    chunks = _chunk(b"fmt ", form + b"\0\0" if is_float else form)
+    if is_float:
+        chunks += _chunk(b"fact", struct.pack("<I", min(samples, _LARGEST)))
+    if origin is not None:
+        chunks += _chunk(b"bext", origin.bext())
+    room_for_sizes = _chunk(b"JUNK", bytes(28))
+    riff_bytes = 12 + len(room_for_sizes) + len(chunks) + data_bytes + data_bytes % 2
+    if riff_bytes >= _LARGEST:
+        sizes = _chunk(b"ds64", struct.pack("<QQQ4x", riff_bytes, data_bytes, samples))
+        return (
+            struct.pack("<4sI4s", b"RF64", _LARGEST, b"WAVE") + sizes + chunks + struct.pack("<4sI", b"data", _LARGEST)
+        )
+    if is_float:
+        chunks = room_for_sizes + chunks
+    else:
+        riff_bytes -= len(room_for_sizes)
+    return struct.pack("<4sI4s", b"RIFF", riff_bytes, b"WAVE") + chunks + struct.pack("<4sI", b"data", data_bytes)
+
+
+def _chunk(name: bytes, content: bytes) -> bytes:
+    return struct.pack("<4sI", name, len(content)) + content
 
 
 class WavWriter:
-    """The header is renewed after each second of audio, so a kill loses at most that."""
+    """A float file that grows. The header is renewed after each second of audio, so a kill loses at most that."""
 
-    def __init__(self, path: Path, sample_rate: int, silence: int = 0) -> None:
+    def __init__(self, path: Path, sample_rate: int, silence: int = 0, origin: Origin | None = None) -> None:
         """The file starts with `silence` zero samples."""
-        self._file, self._sample_rate = path.open("wb"), sample_rate
-        self._file.truncate(_HEADER_BYTES + 4 * silence)
+        self._file, self._sample_rate, self._origin = path.open("wb"), sample_rate, origin
+        self._header_bytes = len(wav_header(sample_rate, 4, 0, origin))
+        self._file.truncate(self._header_bytes + 4 * silence)
         self._renew_header()
 
     def write(self, samples: np.ndarray) -> None:
@@ -35,19 +70,9 @@ class WavWriter:
             self._renew_header()
 
     def _renew_header(self) -> None:
-        samples = max(0, self._file.seek(0, os.SEEK_END) - _HEADER_BYTES) // 4
-        riff_bytes, data_bytes = _HEADER_BYTES - 8 + 4 * samples, 4 * samples
-        if riff_bytes < _LARGEST:
-            header = struct.pack("<4sI4s4sI28x", b"RIFF", riff_bytes, b"WAVE", b"JUNK", 28)
-        else:
-            header = struct.pack(
-                "<4sI4s4sIQQQ4x", b"RF64", _LARGEST, b"WAVE", b"ds64", 28, riff_bytes, data_bytes, samples
-            )
-            samples = data_bytes = _LARGEST
-        header += struct.pack("<4sIHHIIHHH", b"fmt ", 18, 3, 1, self._sample_rate, 4 * self._sample_rate, 4, 32, 0)
-        header += struct.pack("<4sII4sI", b"fact", 4, samples, b"data", data_bytes)
+        samples = max(0, self._file.seek(0, os.SEEK_END) - self._header_bytes) // 4
         self._file.seek(0)
-        self._file.write(header)
+        self._file.write(wav_header(self._sample_rate, 4, samples, self._origin))
         self._file.seek(0, os.SEEK_END)
         self._file.flush()
         self._undeclared = 0

@@ -11,8 +11,9 @@ import pytest
 import soundfile
 from support import SQUARE, SQUARE_POSITIONS, conversation
 
-from mwslc_tf import StreamSpeaker
+from mwslc_tf import InputError, StreamSpeaker
 from mwslc_tf.cli.main import main
+from mwslc_tf.inputs.sound_cards import find_sound_card
 from mwslc_tf.outputs.display import Display
 
 OPTIONS = ["--array", SQUARE, "--beamformer", "mvdr"]
@@ -51,15 +52,16 @@ def test_raw_samples_need_a_rate(samples, monkeypatch, refused):
     assert "--rate" in refused("stream", "-", *OPTIONS)
 
 
-@pytest.mark.parametrize(("ending", "status"), [("interrupt", 130), ("closed pipe", 1)])
+@pytest.mark.parametrize(("ending", "status"), [("SIGINT", 130), ("SIGHUP", 130), ("closed pipe", 1)])
 def test_an_early_end_leaves_playable_files(tmp_path, samples, ending, status):
     command = [sys.executable, "-m", "mwslc_tf", "stream", "-", "--rate", "16000", *OPTIONS, "-o", tmp_path]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0}
-    with subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes) as process:
+    number = getattr(signal, ending, signal.SIGINT)
+    with subprocess.Popen(command, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL), **pipes) as process:
         process.stdin.write(samples.tobytes())
         assert any(b'"id": 1' in line for line in process.stdout)
-        if ending == "interrupt":
-            process.send_signal(signal.SIGINT)
+        if ending != "closed pipe":
+            process.send_signal(number)
         else:
             process.stdout.close()
             with pytest.raises(BrokenPipeError):
@@ -92,6 +94,29 @@ def test_a_sound_cards_overrun_and_loss_are_reported(samples, monkeypatch, capsy
     assert "stopped delivering" in output.err
     assert main(["stream", "--array", "respeaker-usb-4"]) == 2
     assert "4 input channel(s), and 6 are needed" in capsys.readouterr().err
+
+
+def test_a_card_that_windows_lists_once_per_host_api_is_one_card():
+    def check(number, channels, dtype, samplerate):
+        if number == 3 and samplerate != 16000:  # WASAPI does not resample
+            raise OSError("Invalid sample rate")
+
+    cards = [("Line (Realtek)", 0, 2), ("ReSpeaker 4 Mic Array (UAC1.0) ", 0, 6), ("ReSpeaker 4 Mic Array", 1, 0)]
+    cards += [("ReSpeaker 4 Mic Array (UAC1.0) (In)", 1, 6), ("Line 2 (Realtek)", 0, 2)]
+    keys = ("name", "hostapi", "max_input_channels")
+    library = SimpleNamespace(
+        query_devices=lambda: [{**dict(zip(keys, card, strict=True)), "default_samplerate": 16000} for card in cards],
+        query_hostapis=lambda: [{"name": "MME"}, {"name": "Windows WASAPI"}],
+        check_input_settings=check,
+        PortAudioError=OSError,
+    )
+    assert find_sound_card(library, "respeaker", None, 6) == 3
+    assert find_sound_card(library, "respeaker", 48000, 6) == 1
+    assert find_sound_card(library, "respeaker mme", None, 6) == 1
+    with pytest.raises(InputError, match=r"several.*0: Line.*4: Line 2"):
+        find_sound_card(library, "realtek", None, 2)
+    with pytest.raises(InputError, match="no sound card"):
+        find_sound_card(library, "kinect", None, 4)
 
 
 def test_the_display_marks_who_speaks_under_the_scale():

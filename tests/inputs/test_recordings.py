@@ -126,7 +126,7 @@ def test_a_truncated_file_is_refused(tmp_path, audio, refused, name):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"", "is empty"), (b"RIFF\0\0\0\0WAVEfmt ", "within its header"), (b"\0\0\0 ftypM4A ", "M4A.*ffmpeg")],
+    [(b"", "is empty"), (b"RIFF\0\0\0\0WAVEfmt ", "within its header"), (b"\0\0\0 ftypM4A ", "is truncated")],
 )
 def test_what_is_no_audio_is_named(tmp_path, refused, content, cause):
     (tmp_path / "a.wav").write_bytes(content)

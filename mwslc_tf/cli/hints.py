@@ -1,0 +1,16 @@
+"""What a command's options say about how to read its recordings."""
+
+from argparse import Namespace
+
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.inputs.devices import delivered_channels
+from mwslc_tf.inputs.hints import Hints
+
+
+def hints_from(options: Namespace, array: MicrophoneArray | None) -> Hints:
+    """From `--rate`, `--channels` and `--encoding`, and from the array if there is one."""
+    channels = fewest = None
+    if array is not None:
+        channels = delivered_channels(options.array or "") or array.needed_channels
+        fewest = None if array.channels is None else array.needed_channels
+    return Hints(channels, fewest, options.rate, options.channels, options.encoding)

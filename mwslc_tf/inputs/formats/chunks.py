@@ -1,0 +1,104 @@
+"""Where the samples lie in WAV, Wave64, AIFF, CAF and AU, by the header and in fact.
+
+libsndfile reads the lesser of the two without a word.
+"""
+
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import BinaryIO
+
+from mwslc_tf.inputs.formats.tags import read_at
+from mwslc_tf.inputs.formats.wav_header import MOST_CHUNKS, is_placeholder
+
+SLACK_BYTES = 256  # so little after the declared samples is taken for padding
+_LARGEST_PADDING = 2**16
+_METADATA_NAMES = (b"LIST", b"id3 ", b"ID3 ", b"bext", b"iXML", b"axml", b"cue ", b"JUNK", b"_PMX", b"RIFF")
+_SOX_PIPED_AIFF = range(0x7F000000 - 2**10, 0x7F000000 + 2**10)
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """How a format frames its chunks."""
+
+    head: struct.Struct  # the name's first four bytes, and the size
+    alignment: int
+    size_counts_head: bool = False
+
+    def chunks(self, file: BinaryIO, position: int) -> Iterator[tuple[bytes, int, int]]:
+        """Each chunk's name, and its content's start and size, for as long as the bytes look like chunks."""
+        while len(head := read_at(file, position, self.head.size)) == self.head.size:
+            name, size = self.head.unpack(head)
+            if not re.fullmatch(rb"[ -~]{4}", name):
+                return
+            size -= self.head.size * self.size_counts_head
+            yield name, position + self.head.size, size
+            if size < 0:
+                return
+            position += self.head.size + size + -size % self.alignment
+
+
+RIFF = Chunking(struct.Struct("<4sI"), 2)
+_IFF = Chunking(struct.Struct(">4sI"), 2)
+_WAVE64 = Chunking(struct.Struct("<4s12xq"), 8, size_counts_head=True)
+_CAF = Chunking(struct.Struct(">4sq"), 1)
+# By signature: the chunking, the first chunk's place, the samples' chunk, and the bytes in it that precede them.
+_FORMATS = {
+    b"RIFX": (_IFF, 12, b"data", 0),
+    b"FORM": (_IFF, 12, b"SSND", 8),
+    b"riff": (_WAVE64, 40, b"data", 0),
+    b"caff": (_CAF, 8, b"data", 4),
+}
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The bytes that a header declares to be samples."""
+
+    start: int
+    size: int
+    chunking: Chunking = RIFF
+
+    def true_size(self, file: BinaryIO, file_end: int) -> int:
+        """More than `size` if samples follow: a recorder was killed, or a 32-bit size wrapped around."""
+        for size in range(self.size, file_end - self.start + 1, 2**32):
+            ends = {self.start + size, self.start + size + -size % self.chunking.alignment}  # not all writers pad
+            if any(self._is_only_metadata(file, end, file_end) for end in ends):
+                return size
+        return file_end - self.start
+
+    def _is_only_metadata(self, file: BinaryIO, position: int, file_end: int) -> bool:
+        if starts_metadata(read_at(file, position, 4)):
+            return True
+        for _, start, size in islice(self.chunking.chunks(file, position), MOST_CHUNKS):
+            if size < 0 or start + size > file_end:
+                break
+            position = start + size
+        rest = file_end - position
+        return rest < SLACK_BYTES or (rest <= _LARGEST_PADDING and not any(read_at(file, position, rest)))
+
+
+def starts_metadata(data: bytes) -> bool:
+    """Whether these bytes begin one of the usual chunks or tags."""
+    return data.startswith((*_METADATA_NAMES, b"ID3\2", b"ID3\3", b"ID3\4"))
+
+
+def declared_extent(file: BinaryIO) -> Extent | None:
+    """Of a format other than little-endian WAV. None if it is none of these, or does not say."""
+    start = read_at(file, 0, 12)
+    if start.startswith(b".snd") and len(start) == 12:
+        offset, size = struct.unpack_from(">II", start, 4)
+        return None if is_placeholder(size) else Extent(offset, size, _IFF)
+    if start[:4] not in _FORMATS:
+        return None
+    chunking, first, wanted, lead = _FORMATS[start[:4]]
+    for name, position, size in islice(chunking.chunks(file, first), MOST_CHUNKS):
+        if name == wanted:
+            if size < 0 or size > 2**62 or is_placeholder(size) or size in _SOX_PIPED_AIFF:
+                return None
+            if name == b"SSND":
+                lead += int.from_bytes(read_at(file, position, 4), "big")
+            return Extent(position + lead, max(0, size - lead), chunking)
+    return None

@@ -1,0 +1,89 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from mwslc_tf import InputError
+from mwslc_tf.inputs.hints import Hints
+from mwslc_tf.inputs.listing import list_recordings, one_recording
+
+FOUR = Hints(channels=4)
+
+
+@pytest.fixture
+def written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def write(names, channels=1, samples=1000):
+        paths = [Path(name) for name in names.split(",")]
+        for path in paths:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            soundfile.write(path, np.zeros((samples, channels)), 16000)
+        return paths
+
+    return write
+
+
+@pytest.mark.parametrize("hints", [FOUR, Hints()])
+@pytest.mark.parametrize(
+    ("mix", "channels", "samples"),
+    [
+        ("T_LR.WAV", 2, 1000),
+        ("T_TrMix.WAV", 2, 500),
+        ("T.WAV", 2, 1000),
+        ("MASTER.WAV", 1, 1000),
+        ("T_TrL.WAV", 1, 1000),
+    ],
+)
+def test_a_recorders_mix_is_left_out_by_name(written, caplog, hints, mix, channels, samples):
+    tracks = written("take/T_Tr1.WAV,take/T_Tr2.WAV,take/T_Tr9.WAV,take/T_Tr10.WAV")
+    mixes = written(f"take/{mix}", channels, samples)
+    for paths in ([Path("take")], mixes + tracks):
+        recording = one_recording(paths, hints)
+        assert recording.files == tuple(tracks)
+        assert recording.open().channels == 4
+    assert caplog.text.count(f"left out as the recorder's mix: {mix}") == 2
+
+
+def test_linked_inputs_are_channels_too(written):
+    files = written("take/Z_Tr12.WAV", 2) + written("take/Z_Tr3.WAV,take/Z_Tr4.WAV")
+    written("take/Z_LR.WAV", 2)
+    recording = one_recording([Path("take")], FOUR)
+    assert (recording.files, recording.open().channels) == (tuple(files), 4)
+
+
+def test_takes_in_one_folder_are_told_apart(written):
+    for take in ("T1", "T10"):
+        written(",".join(f"card/{take}_Tr{track}.wav" for track in "1234"))
+        written(f"card/{take}_LR.wav", 2)
+    written("card/other.wav", 4)
+    found = list_recordings([Path("card")], Path("out"), FOUR)
+    assert [(one.id, len(one.files), [mix.stem for mix in one.mixes]) for one in found] == [
+        ("other", 1, []),
+        ("T1", 4, ["T1_LR"]),
+        ("T10", 4, ["T10_LR"]),
+    ]
+
+
+def test_a_broken_track_fails_its_take_by_name(written):
+    tracks = written("take/mic1.wav,take/mic2.wav,take/mic3.wav,take/mic4.wav")
+    tracks[2].write_bytes(tracks[2].read_bytes()[:500])
+    with pytest.raises(InputError, match=r"mic3\.wav is truncated"):
+        one_recording([Path("take")], FOUR).open()
+
+
+def test_videos_and_dumps_are_listed_and_other_files_are_named(written, caplog):
+    written("in/a.wav", 4)
+    for name in ("b.MP4", "c.mkv", "d.pcm", "e.xyz", ".hidden"):
+        Path("in", name).write_bytes(b"1234")
+    assert [one.id for one in list_recordings([Path("in")], Path("out"))] == ["a", "b", "c", "d"]
+    assert "skipped in in: e.xyz;" in caplog.text
+
+
+def test_every_recording_has_its_own_plain_id(written):
+    paths = written('in/mon/meeting.wav,in/tue/meeting.wav,in/Al\'s "day".wav,in/a b.wav,in/a_b.wav,in/a_b.flac', 4)
+    for given in (paths, [Path("in")]):
+        ids = [one.id for one in list_recordings(given, Path("out"))]
+        assert len(set(ids)) == 6
+        assert {"mon_meeting", "tue_meeting", "Al_s_day_"} <= set(ids)
