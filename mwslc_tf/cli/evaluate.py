@@ -2,9 +2,11 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from importlib import import_module
 from typing import Any
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.extras import install_hint
 from mwslc_tf.core.storage import write_document
 from mwslc_tf.evaluation.datasets import open_sets
 from mwslc_tf.evaluation.scoring import Conditions, score_set
@@ -19,6 +21,11 @@ def run(options: Namespace) -> None:
         raise InputError(f"cannot write {options.json}; give --json a file name in a folder that exists")
     if options.frames and options.oracle_directions:
         raise InputError("--frames scores the directions that --oracle-directions gives away; leave out one of them")
+    if not options.no_pesq:
+        try:
+            import_module("pesq")
+        except ImportError as error:
+            raise InputError(f"`evaluate` needs pesq; {install_hint('eval')}, or add --no-pesq") from error
     conditions = Conditions(
         beamformer=options.beamformer,
         post_filter=options.post_filter,

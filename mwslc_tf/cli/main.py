@@ -41,8 +41,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ExportError as error:
         return _fail(str(error), 1)
     except ModuleNotFoundError as error:
-        if error.name == "pesq":
-            return _fail("`evaluate` needs pesq; run pip install pesq, or add --no-pesq", 2)
         if options.command not in _EXTRA_BY_COMMAND:
             raise
         return _fail(f"`{options.command}` needs {error.name}; {install_hint(_EXTRA_BY_COMMAND[options.command])}", 2)

@@ -14,6 +14,7 @@ _METRES_PER_UNIT = {
 }
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?) ?(m|cm|mm)?", re.IGNORECASE)
 _STATED_UNIT = re.compile(r"(?:\bunits?\W{1,3}|\bin |[(\[])([a-z]+)\b(?! \w)", re.IGNORECASE)
+_SPREADSHEET_ERROR = r"#(?:[A-Z]+[!?]|DIV/0!|N/A)"
 _MOST_LINES, _LONGEST_LINE = 1000, 1000
 _CHANNEL_WORDS = {"channel", "channels", "ch", "chan"}
 _TYPOGRAPHY = str.maketrans(
@@ -42,7 +43,7 @@ def read_table(text: str) -> dict[str, Any]:
     rows = [_Row(number, _cells(line, delimiter)) for number, line in lines.items()]
     rows = [row for row in rows if any(row.cells)]
     header = next((row for row in rows if {"x", "y"} <= _columns(row).keys()), None)
-    rows = [row for row in rows if not re.match(r"#(?!\d)", row.cells[0])]
+    rows = [row for row in rows if not _is_remark(row.cells[0])]
     for row in rows:
         if re.match(r"(grand |sub)?(total|sum|mean|average)\b", row.cells[0], re.IGNORECASE):
             raise InputError(f"line {row.line} is a {row.cells[0][:20]!r} row and no microphone; remove it")
@@ -76,7 +77,8 @@ def _lines(text: str) -> dict[int, str]:
 
 
 def _is_remark(line: str) -> bool:
-    return line.lstrip().startswith("#")
+    """Unlike a name such as #1, and a spreadsheet's error."""
+    return bool(re.match(r"\s*#(?!\d)", line)) and not re.match(_SPREADSHEET_ERROR, line.lstrip())
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -84,8 +86,12 @@ def _delimiter(lines: list[str]) -> str | None:
     for delimiter in "\t;|":
         if 2 * sum(delimiter in line.strip() for line in lines) > len(lines):
             return delimiter
-    spaced = sum(sum(bool(_NUMBER.fullmatch(cell)) for cell in line.split()) >= 2 for line in lines)
+    spaced = sum(sum(map(_is_spaced_number, line.split())) >= 2 for line in lines)
     return None if 2 * spaced > len(lines) else ","
+
+
+def _is_spaced_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(_bare(word))) and not word.endswith(",")
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -98,9 +104,12 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _bare(cell: str) -> str:
-    """A number without the brackets and separators of a program's list; any other cell as it is."""
+    """A number without the brackets and separators of a program's list; any other cell as it is.
+
+    A number in brackets of its own keeps them, and so is refused: in a spreadsheet they can stand for a minus sign.
+    """
     bare = cell.lstrip("([{ ").rstrip(")]},; ")
-    return bare if _NUMBER.fullmatch(bare) else cell
+    return bare if _NUMBER.fullmatch(bare) and not (cell.startswith("(") and ")" in cell) else cell
 
 
 def _metres_per(word: str) -> float | None:
@@ -175,7 +184,7 @@ def _without_header(rows: list[_Row], lines: dict[int, str]) -> list[list[float]
                 "or name the columns in a header such as `name,x,y,z,channel`"
             )
         for place, cell in enumerate(row.cells):
-            is_like_a_number = re.match(r"\W*\d|#[A-Z]+[/!?]|nan$|[-+]?inf$", cell, re.IGNORECASE)
+            is_like_a_number = re.match(rf"\W*\d|{_SPREADSHEET_ERROR}|nan$|[-+]?inf$", cell, re.IGNORECASE)
             if len(places) < 3 and place > places[0] and is_like_a_number:
                 _value(row, _Column(place))  # refuses what would otherwise pass for a name, and leave z at 0
     columns = {
