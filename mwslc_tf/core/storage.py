@@ -2,6 +2,7 @@
 
 import json
 import os
+import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,13 +22,18 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path, largest_mb: int | None = None) -> Any:
     """Parse a JSON file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
-        return json.loads(path.read_bytes())
+        with path.open("rb") as file:
+            data = file.read(-1 if largest_mb is None else largest_mb * 2**20 + 1)
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from error
-    except ValueError as error:
+    if largest_mb is not None and len(data) > largest_mb * 2**20:
+        raise InputError(f"{path} is over {largest_mb} MB, too large for such a file; restore it")
+    try:
+        return json.loads(data)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}); mend the file or restore it") from error
 
 
@@ -38,9 +44,9 @@ def write_document(path: Path, kind: str, version: int, content: Mapping[str, An
         temporary.write_text(json.dumps(document, indent=1, ensure_ascii=True, allow_nan=False) + "\n")
 
 
-def read_document(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
+def read_document(path: Path, kind: str, newest_version: int, largest_mb: int | None = None) -> dict[str, Any]:
     """Read what `write_document` wrote, and refuse other kinds of file and newer versions."""
-    document = read_json(path)
+    document = read_json(path, largest_mb)
     if not isinstance(document, dict) or document.get("format") != f"mwslc-{kind}":
         raise InputError(f"{path} is not an mwslc {kind} file; check the path")
     check_version(document.get("version"), newest_version, path)
@@ -50,6 +56,8 @@ def read_document(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
 def check_version(version: object, newest: int, path: Path) -> None:
     """Refuse a format version that this release cannot read."""
     if type(version) is not int or version < 1:
-        raise InputError(f"{path} has the format version {version!r}; use a whole number from 1 to {newest}")
+        raise InputError(
+            f"{path} has the format version {reprlib.repr(version)}; use a whole number from 1 to {newest}"
+        )
     if version > newest:
         raise InputError(f"{path} has format version {version}, and this release reads {newest}; upgrade mwslc-tf")

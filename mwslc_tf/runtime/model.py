@@ -4,7 +4,6 @@ import os
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 
@@ -13,8 +12,10 @@ from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
+from mwslc_tf.core.stft import BINS
 from mwslc_tf.core.storage import read_document, replacing, write_document
 from mwslc_tf.inputs.array_spec import array_text
+from mwslc_tf.runtime import stored_values
 from mwslc_tf.runtime.coding import CodingEstimator
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.steered import SteeredEstimator
@@ -26,6 +27,9 @@ RUN_MODEL_FOLDER, RUN_KERAS_FILE = "model", "best.keras"
 PAPER_NETWORKS = ("cnn-lstm", "fb-mest", "mc-cruse")
 CODING_NETWORKS = (*PAPER_NETWORKS, "custom", "custom-locator")  # each learns one array
 LOCATING_NETWORKS = ("cnn-lstm", "custom-locator")
+_LARGEST_MB = 4
+_TRIAL_FRAMES = 4
+_CURE = "copy or train the model again"
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class TrainedModel:
     provenance: dict[str, Any] = field(default_factory=dict)
     array: MicrophoneArray | None = None
     grid_deg: np.ndarray | None = None
+    user_file: Path | None = field(default=None, kw_only=True, compare=False)  # where a model not ours was read
 
     @property
     def has_masks(self) -> bool:
@@ -48,7 +53,20 @@ class TrainedModel:
         return self.network not in LOCATING_NETWORKS
 
     def estimator(self, array: MicrophoneArray) -> Estimator:
-        """The network, set up for one array."""
+        """The network, set up for one array. One from a user's file is tried, so that a bad setting shows at once."""
+        if self.user_file is None:
+            return self._set_up(array)
+        with stored_values.blaming(self.user_file, _CURE):
+            estimator = self._set_up(array)
+            spectrum = np.ones((_TRIAL_FRAMES, BINS, len(array)), np.complex64)
+            outputs = [estimator.likelihoods(spectrum).likelihood]
+            if self.has_masks:
+                outputs.append(estimator.masks(spectrum, array.azimuth_grid()[[30, 120]], np.zeros(2)).ratio)
+            if not all(len(output) == _TRIAL_FRAMES and np.isfinite(output).all() for output in outputs):
+                raise ValueError("its outputs are not a number for each frame")
+        return estimator
+
+    def _set_up(self, array: MicrophoneArray) -> Estimator:
         if self.network == "steered":
             return SteeredEstimator(self.graph, array)
         if self.network not in CODING_NETWORKS or self.array is None or self.grid_deg is None:
@@ -81,20 +99,27 @@ class TrainedModel:
 def load_model(name_or_path: str | os.PathLike[str]) -> TrainedModel:
     """Load a pretrained model by name, a training run, or a model folder."""
     folder = _model_folder(name_or_path)
-    document = read_document(folder / MODEL_FILE, "model", MODEL_VERSION)
-    try:
-        with (folder / WEIGHTS_FILE).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            weights = {name: stored[name].reshape(shape) for name, shape in document["weights"].items()}
-        graph = Graph(document["graph"], weights)
-        model = TrainedModel(document["network"], graph, Thresholds(**document["thresholds"]), document["provenance"])
+    path = folder / MODEL_FILE
+    document = read_document(path, "model", MODEL_VERSION, _LARGEST_MB)
+    with stored_values.blaming(path, _CURE):
+        shapes, description = stored_values.shapes(document, "weights"), stored_values.graph_description(document)
+        with (
+            stored_values.blaming(folder / WEIGHTS_FILE, _CURE),
+            (folder / WEIGHTS_FILE).open("rb") as file,
+            np.load(file, allow_pickle=False) as stored,
+        ):
+            weights = {name: stored[name].reshape(shape) for name, shape in shapes.items()}
+        model = TrainedModel(
+            stored_values.entry(document, "network", str),
+            Graph(description, weights),
+            stored_values.thresholds(document),
+            stored_values.entry(document, "provenance", dict),
+            user_file=None if folder.parent == PRETRAINED else path,
+        )
         if model.network not in CODING_NETWORKS:
             return model
-        array = MicrophoneArray(np.array(document["microphones"], float))
-        return replace(model, array=array, grid_deg=np.array(document["grid_deg"], float))
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
-        raise InputError(f"the model in {folder} is damaged ({error}); copy or train it again") from error
+        array = MicrophoneArray(stored_values.numbers(document, "microphones", 2))
+        return replace(model, array=array, grid_deg=stored_values.numbers(document, "grid_deg", 1))
 
 
 def keras_file(name_or_path: str | os.PathLike[str]) -> Path | None:

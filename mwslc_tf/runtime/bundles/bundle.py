@@ -12,10 +12,11 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.inputs.array_spec import array_text
 from mwslc_tf.runtime.bundles.estimator import BundleEstimator
-from mwslc_tf.runtime.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, Manifest
+from mwslc_tf.runtime.bundles.manifest import BUNDLE_CURE, BUNDLE_FILE, GRAPH_FILES, Manifest
 from mwslc_tf.runtime.bundles.numpy_session import NumpySession
 from mwslc_tf.runtime.bundles.sessions import open_session, require
 from mwslc_tf.runtime.model import TrainedModel, keras_file, load_model, pretrained_names
+from mwslc_tf.runtime.stored_values import blaming
 
 
 class Bundle:
@@ -24,11 +25,13 @@ class Bundle:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder = Path(folder)
         self._manifest = Manifest.load(self._folder)
-        self._session = open_session(self._folder, self._manifest)
+        self.input_shapes = {name: shape for name, shape in self._manifest.inputs.items() if name != "grid_steering"}
+        with blaming(self._folder / BUNDLE_FILE, BUNDLE_CURE):
+            self._session = open_session(self._folder, self._manifest)
+            self._compare_with_manifest()
         self._estimator: Estimator = BundleEstimator(self._session, self._manifest)
         if isinstance(self._session, NumpySession):  # the same graph, in larger blocks and on all threads
             self._estimator = self._session.model.estimator(self._manifest.array)
-        self.input_shapes = {name: shape for name, shape in self._manifest.inputs.items() if name != "grid_steering"}
         self.thresholds, self.has_masks = self._manifest.thresholds, self._manifest.slots > 0
 
     def run(self, inputs: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
@@ -46,6 +49,16 @@ class Bundle:
                 f"not {array_text(array)}; give that array, or export the model `steered` for this one"
             )
         return self._estimator
+
+    def _compare_with_manifest(self) -> None:
+        """One block of silence, with every slot in use, shows whether the graph has the manifest's tensors."""
+        inputs = {name: np.zeros(shape, np.float32) for name, shape in self.input_shapes.items()}
+        if self._manifest.slots:
+            inputs["directions"][:, 2] = 1
+        found = {name: value.shape for name, value in self._session(inputs).items()}
+        next_states = {f"next_{name}": self.input_shapes[name] for name in self._manifest.states}
+        if found != self._manifest.outputs or not next_states.items() <= found.items():
+            raise ValueError("its tensors are not those of the graph")
 
 
 def open_model(model: Any) -> TrainedModel | Bundle:

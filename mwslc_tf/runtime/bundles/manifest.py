@@ -14,9 +14,13 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.storage import read_document, write_document
+from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.runtime import stored_values
 from mwslc_tf.runtime.model import MODEL_FILE, WEIGHTS_FILE
 
 BUNDLE_FILE, BUNDLE_VERSION = "bundle.json", 1
+BUNDLE_CURE = "copy or export the bundle again"
+_LARGEST_MB = 1
 VECTORS_FOLDER = "test_vectors"
 GRAPH_FILES = {
     "savedmodel": ("saved_model",),
@@ -100,44 +104,26 @@ class Manifest:
     @classmethod
     def load(cls, folder: Path) -> "Manifest":
         """Read the manifest, and refuse a bundle whose graph is missing, cut short or changed."""
-        document = read_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION)
-        try:
-            if document["runtime"] not in GRAPH_FILES:
-                raise InputError(
-                    f"this release cannot run the {document['runtime']!r} bundle {folder}; upgrade mwslc-tf"
-                )
-            found = _checksums(folder, GRAPH_FILES[document["runtime"]])
-            if changed := [
-                name for name in {**document["files"], **found} if document["files"].get(name) != found.get(name)
-            ]:
-                raise InputError(
-                    f"{folder / changed[0]} is missing, cut short or changed; copy or export the bundle again"
-                )
-            array = MicrophoneArray(
-                np.array(document["array"]["microphones"], float), tuple(document["array"]["channels"])
+        document = read_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION, _LARGEST_MB)
+        with stored_values.blaming(folder / BUNDLE_FILE, BUNDLE_CURE):
+            runtime, precision, network = (
+                stored_values.entry(document, key, str) for key in ("runtime", "precision", "network")
             )
-            inputs, outputs = (
-                {name: tuple(map(int, shape)) for name, shape in document[key].items()} for key in ("inputs", "outputs")
-            )
-            thresholds = Thresholds(**{name: value and float(value) for name, value in document["thresholds"].items()})
-            if inputs["spectrum"][1:] != (stft.BINS, len(array), 2) or outputs["likelihood"][1] != len(
-                array.azimuth_grid()
-            ):
+            if runtime not in GRAPH_FILES:
+                raise InputError(f"this release cannot run the {runtime!r} bundle {folder}; upgrade mwslc-tf")
+            listed, found = stored_values.entry(document, "files", dict), _checksums(folder, GRAPH_FILES[runtime])
+            if changed := [name for name in {**listed, **found} if listed.get(name) != found.get(name)]:
+                raise InputError(f"{folder / changed[0]} is missing, cut short or changed; {BUNDLE_CURE}")
+            try:
+                array = parse_array(stored_values.entry(document, "array", dict))
+            except InputError as error:
+                raise ValueError(str(error).partition(";")[0]) from error
+            inputs, outputs = stored_values.shapes(document, "inputs"), stored_values.shapes(document, "outputs")
+            frames, directions = inputs["spectrum"][0], len(array.azimuth_grid())
+            if inputs["spectrum"][1:] != (stft.BINS, len(array), 2) or outputs["likelihood"] != (frames, directions):
                 raise ValueError("its tensors do not fit its array")
-            return cls(
-                document["runtime"],
-                document["precision"],
-                document["network"],
-                array,
-                thresholds,
-                inputs,
-                outputs,
-                document["check"],
-            )
-        except InputError:
-            raise
-        except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"{folder / BUNDLE_FILE} is damaged ({error}); copy or export the bundle again") from error
+            thresholds, check = stored_values.thresholds(document), stored_values.entry(document, "check", dict)
+            return cls(runtime, precision, network, array, thresholds, inputs, outputs, check)
 
 
 def _checksums(folder: Path, names: Iterable[str]) -> dict[str, dict[str, Any]]:

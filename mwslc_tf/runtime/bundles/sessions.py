@@ -24,7 +24,9 @@ SIGNATURE = "serving_default"
 def open_session(folder: Path, manifest: Manifest) -> Session:
     """Load a bundle's graph into its runtime."""
     if manifest.runtime == "numpy":
-        return NumpySession(load_model(folder), manifest.array, manifest.inputs)
+        model = load_model(folder)
+        model.estimator(manifest.array)  # refuses a damaged graph
+        return NumpySession(model, manifest.array, manifest.inputs)
     opener = {"onnx": _onnx, "tflite": _tflite, "savedmodel": _saved_model}[manifest.runtime]
     return opener(folder / GRAPH_FILES[manifest.runtime][0], manifest)
 

@@ -1,0 +1,89 @@
+"""Check the values of `model.json` and `bundle.json`. Each fault is a `ValueError` that names the key."""
+
+import math
+import reprlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.core.errors import InputError
+
+_LARGEST_NUMBER = 2**24
+_LARGEST_TENSOR = 2**26
+_KINDS: dict[type, str] = {dict: "an object", list: "a list", str: "a text"}
+
+
+@contextmanager
+def blaming(path: Path, cure: str) -> Iterator[None]:
+    """Report any failure of the block as damage to that file. Only stored values may be able to make it fail."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # kernels and runtimes fail in their own ways
+        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())
+        raise InputError(f"{path} is damaged ({cause[:200] or type(error).__name__}); {cure}") from error
+
+
+def entry(parent: Any, key: str, kind: type) -> Any:
+    """The value of a key, which must be of that kind."""
+    if not isinstance(parent, dict):
+        raise ValueError(f"{reprlib.repr(parent)} is not an object with {key!r}")
+    if not isinstance(parent[key], kind):
+        raise ValueError(f"{key!r} is {reprlib.repr(parent[key])}, not {_KINDS[kind]}")
+    return parent[key]
+
+
+def numbers(parent: Any, key: str, axes: int) -> np.ndarray:
+    """A list of numbers, or of such lists."""
+    values = np.array(entry(parent, key, list), object)
+    if values.ndim != axes or not values.size or not all(map(_is_number, values.flat)):
+        raise ValueError(f"{key!r} is not a {'list' if axes == 1 else 'table'} of numbers")
+    return values.astype(float)
+
+
+def shapes(parent: Any, key: str) -> dict[str, tuple[int, ...]]:
+    """Tensors' shapes by their names."""
+    found = entry(parent, key, dict)
+    for name in found:
+        shape = entry(found, name, list)
+        if not all(type(size) is int and size >= 0 for size in shape) or math.prod(shape) > _LARGEST_TENSOR:
+            raise ValueError(f"{name!r} has the shape {reprlib.repr(shape)}")
+    return {name: tuple(shape) for name, shape in found.items()}
+
+
+def thresholds(parent: Any) -> Thresholds:
+    """Those that are left out have their defaults."""
+    found = entry(parent, "thresholds", dict)
+    for name, value in found.items():
+        if not ((_is_number(value) and value >= 0) or (value is None and getattr(Thresholds, name, 0) is None)):
+            raise ValueError(f"the threshold {name!r} is {reprlib.repr(value)}, not a number from 0")
+    return Thresholds(**found)
+
+
+def graph_description(parent: Any) -> dict[str, Any]:
+    """The layers, of which each reads only inputs and earlier layers. Their settings show their faults when run."""
+    graph = entry(parent, "graph", dict)
+    known = {name for name in entry(graph, "inputs", list) if isinstance(name, str)}
+
+    def check_sources(sources: Any) -> None:
+        for source in sources:
+            if not isinstance(source, str) or source.rpartition(":")[0] not in known:
+                raise ValueError(f"no layer or input gives {reprlib.repr(source)}")
+
+    for node in entry(graph, "nodes", list):
+        entry(node, "type", str)
+        entry(node, "config", dict)
+        check_sources(entry(node, "inputs", list))
+        known.add(entry(node, "name", str))
+    check_sources(entry(graph, "outputs", dict).values())
+    return graph
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) <= _LARGEST_NUMBER
