@@ -13,10 +13,10 @@ import numpy as np
 import soundfile
 
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.inputs.formats.chunks import RIFF, Extent, declared_extent
+from mwslc_tf.inputs.formats.chunks import RIFF, Extent, declared_extent, repeats_header, wave64_samples
 from mwslc_tf.inputs.formats.containers import INSTALL_FFMPEG, Container, container_kind, declared_bytes, has_ffmpeg
 from mwslc_tf.inputs.formats.mp3 import is_cut_mp3
-from mwslc_tf.inputs.formats.ogg import HEAD_BYTES, ChannelOrder, is_whole_ogg, stored_order
+from mwslc_tf.inputs.formats.ogg import HEAD_BYTES, ChannelOrder, has_several_streams, is_whole_ogg, stored_order
 from mwslc_tf.inputs.formats.pcm import PcmLayout
 from mwslc_tf.inputs.formats.sndfile import ForwardOnly, Part, cause
 from mwslc_tf.inputs.formats.tags import end_before_tags, read_at, start_after_tags
@@ -126,12 +126,15 @@ class AudioFile:
             except soundfile.LibsndfileError:
                 if not (suffix in _FFMPEG_SUFFIXES or start.startswith((b"OggS", b"caff"))):
                     raise
+                self._notes.clear()
                 self._use_ffmpeg("in a format", hints)
 
     def _inspect_wav(self, file: BufferedReader, header: WavHeader, is_known_to_libsndfile: bool) -> None:
         size = self._end - header.size
         if header.data_bytes is not None:
             size = self._true_size(file, Extent(header.size, header.data_bytes))
+        elif size and read_at(file, header.size - 4, 4) == bytes(4):
+            self._notes.append("has no length in its header, as when a recorder is killed; all of it is read")
         self.origin = header.origin
         for name, position, _ in islice(RIFF.chunks(file, header.size + size + size % 2), MOST_CHUNKS):
             if name == b"bext":
@@ -144,7 +147,14 @@ class AudioFile:
             self._use_libsndfile(file, None if header.data_bytes in (None, size) else Extent(header.size, size))
 
     def _inspect_other(self, file: BufferedReader, start: bytes) -> None:
-        if (extent := declared_extent(file)) is not None:
+        if repeats_header(file):
+            raise InputError(f"{self.path} repeats its header, as if written to a pipe; write WAV or raw samples there")
+        extent = declared_extent(file)
+        if start.startswith(b"riff") and (found := wave64_samples(file)):
+            layout, first = found
+            self._use_layout(layout, first, self._end - first if extent is None else self._true_size(file, extent))
+            return
+        if extent is not None:
             size = self._true_size(file, extent)
             self._use_libsndfile(file, None if size == extent.size else Extent(extent.start, size))
             return
@@ -157,6 +167,8 @@ class AudioFile:
         elif is_cut_mp3(file, start_after_tags(file), self._end):
             raise self._truncated("before the end of its last MP3 frame")
         self._use_libsndfile(file)
+        if start.startswith(b"OggS") and has_several_streams(file, self._end):
+            self._notes.append("holds several Ogg streams, of which only the first is read")
 
     def _true_size(self, file: BufferedReader, declared: Extent) -> int:
         """The bytes of audio that the file holds, which must be at least those declared."""

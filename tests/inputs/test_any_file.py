@@ -29,7 +29,11 @@ def path(tmp_path_factory):
 
 
 @seeded
-@given(st.sampled_from(["WAV", "WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "FLAC"]).map(sound).flatmap(changed_bytes))
+@given(
+    st.sampled_from(["WAV", "WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "NIST", "FLAC", "OGG", "MP3"])
+    .map(sound)
+    .flatmap(changed_bytes)
+)
 def test_any_audio_header(path, data):
     path.write_bytes(data)
     with read_or_refused():

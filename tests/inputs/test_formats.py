@@ -101,6 +101,12 @@ def test_a_lossless_video_is_read_exactly_whatever_its_name(encoded):
         np.testing.assert_array_equal(read_audio(path)[0], read_audio(Path("in.wav"))[0])
 
 
+@pytest.mark.parametrize("options", ["-c:a pcm_f32le", "-c:a pcm_s24le -seekable 0"])
+def test_ffmpegs_wave64_is_read_exactly(encoded, options):
+    path = encoded(6, f"ffmpeg {options}", "a.w64")
+    np.testing.assert_array_equal(read_audio(path)[0], read_audio(Path("in.wav"))[0])
+
+
 def test_a_playlist_does_not_lead_to_other_files(encoded):
     encoded(2, "ffmpeg", "a.mkv")
     Path("list.mp4").write_text("ffconcat version 1.0\nfile a.mkv\n")
@@ -126,7 +132,14 @@ def test_without_ffmpeg_the_message_says_what_to_install(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("options", "name"),
-    [("", "a.mp4"), ("-movflags faststart", "a.mov"), ("", "a.mkv"), ("", "a.mp3"), ("-write_xing 0", "a.mp3")],
+    [
+        ("", "a.mp4"),
+        ("-movflags faststart", "a.mov"),
+        ("", "a.mkv"),
+        ("", "a.wv"),
+        ("", "a.mp3"),
+        ("-write_xing 0", "a.mp3"),
+    ],
 )
 def test_half_of_what_ffmpeg_wrote_is_refused(encoded, options, name):
     path = encoded(2, f"ffmpeg {options}", name)
@@ -136,7 +149,7 @@ def test_half_of_what_ffmpeg_wrote_is_refused(encoded, options, name):
         AudioFile(path)
 
 
-@pytest.mark.parametrize("name", ["a.w64", "a.aiff", "a.caf", "a.au", "a.mp3"])
+@pytest.mark.parametrize("name", ["a.w64", "a.aiff", "a.caf", "a.au", "a.nist", "a.mp3"])
 def test_half_a_file_of_any_format_is_refused(tmp_path, name):
     soundfile.write(path := tmp_path / name, tones(2), RATE)
     assert len(read_audio(path)[0]) == RATE // 2
@@ -163,6 +176,21 @@ def test_a_killed_recorders_file_is_read_whole_with_a_warning(tmp_path, caplog, 
     path.write_bytes(path.read_bytes() + whole.read_bytes()[path.stat().st_size :])
     np.testing.assert_array_equal(read_audio(path)[0], soundfile.read(whole, dtype="float32")[0])
     assert "all of it is read" in caplog.text
+
+
+def test_a_wav_whose_sizes_are_still_zero_is_read_with_a_warning(tmp_path, caplog):
+    with soundfile.SoundFile(tmp_path / "a.wav", "w", RATE, 2) as unfinished:
+        unfinished.write(tones(2))
+        assert len(read_audio(tmp_path / "a.wav")[0]) == RATE // 2
+    assert "all of it is read" in caplog.text
+
+
+def test_ogg_files_joined_end_to_end_are_not_cut_in_silence(tmp_path, caplog):
+    for name in ("a.ogg", "b.ogg"):
+        soundfile.write(tmp_path / name, tones(2), RATE)
+    (tmp_path / "c.ogg").write_bytes((tmp_path / "a.ogg").read_bytes() + (tmp_path / "b.ogg").read_bytes())
+    read_audio(tmp_path / "c.ogg")
+    assert "only the first is read" in caplog.text
 
 
 def test_a_size_that_wrapped_at_four_gigabytes_is_restored(tmp_path):

@@ -1,8 +1,9 @@
-"""Where the samples lie in WAV, Wave64, AIFF, CAF and AU, by the header and in fact.
+"""Where the samples lie in WAV, Wave64, AIFF, CAF, AU and SPHERE, by the header and in fact.
 
 libsndfile reads the lesser of the two without a word.
 """
 
+import math
 import re
 import struct
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import BinaryIO
 
+from mwslc_tf.inputs.formats.pcm import PcmLayout
 from mwslc_tf.inputs.formats.tags import read_at
-from mwslc_tf.inputs.formats.wav_header import MOST_CHUNKS, is_placeholder
+from mwslc_tf.inputs.formats.wav_header import MOST_CHUNKS, fmt_layout, is_placeholder
 
 SLACK_BYTES = 256  # so little after the declared samples is taken for padding
 _LARGEST_PADDING = 2**16
@@ -85,12 +87,31 @@ def starts_metadata(data: bytes) -> bool:
     return data.startswith((*_METADATA_NAMES, b"ID3\2", b"ID3\3", b"ID3\4"))
 
 
+def repeats_header(file: BinaryIO) -> bool:
+    """Whether a Wave64 or CAF header stands where the samples should, as libsndfile leaves it in a pipe."""
+    start = read_at(file, 0, 2 * 4096)
+    return start.startswith((b"riff", b"caff")) and start[:12] in start[12:]
+
+
+def wave64_samples(file: BinaryIO) -> tuple[PcmLayout, int] | None:
+    """The layout and the start of uncompressed Wave64. libsndfile refuses or misreads some that ffmpeg writes."""
+    layout = None
+    for name, position, _ in islice(_WAVE64.chunks(file, 40), MOST_CHUNKS):
+        if name == b"fmt ":
+            layout = fmt_layout(read_at(file, position, 40).ljust(40, b"\0"))
+        elif name == b"data" and layout is not None:
+            return layout, position
+    return None
+
+
 def declared_extent(file: BinaryIO) -> Extent | None:
     """Of a format other than little-endian WAV. None if it is none of these, or does not say."""
     start = read_at(file, 0, 12)
     if start.startswith(b".snd") and len(start) == 12:
         offset, size = struct.unpack_from(">II", start, 4)
         return None if is_placeholder(size) else Extent(offset, size, _IFF)
+    if start.startswith(b"NIST_1A"):
+        return _sphere_extent(read_at(file, 0, 1024))
     if start[:4] not in _FORMATS:
         return None
     chunking, first, wanted, lead = _FORMATS[start[:4]]
@@ -102,3 +123,11 @@ def declared_extent(file: BinaryIO) -> Extent | None:
                 lead += int.from_bytes(read_at(file, position, 4), "big")
             return Extent(position + lead, max(0, size - lead), chunking)
     return None
+
+
+def _sphere_extent(header: bytes) -> Extent | None:
+    fields = dict(re.findall(rb"(\w+) -i (\d{1,18})\n", header))
+    sizes = [int(fields.get(key, 0)) for key in (b"sample_count", b"channel_count", b"sample_n_bytes")]
+    if not all(sizes) or b"embedded" in header or not header[8:16].strip().isdigit():  # that word marks compression
+        return None
+    return Extent(int(header[8:16]), math.prod(sizes))

@@ -51,7 +51,7 @@ def has_ffmpeg() -> bool:
 
 
 def declared_bytes(file: BinaryIO) -> int:
-    """The least size that an MP4, Matroska or AVI file's outermost structure promises, or 0."""
+    """The least size that an MP4, Matroska, AVI or WavPack file's outermost structure promises, or 0."""
     start = read_at(file, 0, 256)
     kind = container_kind(start)
     if kind == _MP4:
@@ -67,6 +67,11 @@ def declared_bytes(file: BinaryIO) -> int:
         unknown = 2 ** (7 * length) - 1  # as a live recorder leaves it
         size = int.from_bytes(segment[1][:length], "big") & unknown
         return 0 if size == unknown else segment.start(1) + length + size
+    if start.startswith(b"wvpk"):
+        position = 0
+        while (block := read_at(file, position, 8)).startswith(b"wvpk"):
+            position += 8 + int.from_bytes(block[4:], "little")
+        return position
     if start.startswith(b"RIFF") and start[4:8] != b"\xff" * 4:
         return 8 + int.from_bytes(start[4:8], "little")
     return 0

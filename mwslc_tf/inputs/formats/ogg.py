@@ -36,9 +36,13 @@ class ChannelOrder:
 
 def is_whole_ogg(file: BinaryIO, end: int) -> bool:
     """Whether the last page is whole (RFC 3533). Some encoders never set its end-of-stream flag."""
-    tail = read_at(file, max(0, end - _LARGEST_PAGE), min(end, _LARGEST_PAGE))
-    page = tail[tail.rfind(b"OggS\0") :]
+    page = _last_page(file, end)
     return len(page) >= 27 and len(page) >= 27 + page[26] + sum(page[27 : 27 + page[26]])
+
+
+def has_several_streams(file: BinaryIO, end: int) -> bool:
+    """Whether the first and last pages have different serial numbers, as when files are joined end to end."""
+    return _last_page(file, end)[14:18] != read_at(file, 14, 4)
 
 
 def stored_order(head: bytes) -> ChannelOrder:
@@ -61,6 +65,11 @@ def order_after_ffmpeg(head: bytes, is_from_ffmpeg: bool) -> ChannelOrder:
         return ChannelOrder()
     order = _ffmpeg_opus_order(channels, streams, is_from_ffmpeg)
     return ChannelOrder(tuple(map(_VORBIS_PLACES[channels].index, order.places or ())), order.doubt)
+
+
+def _last_page(file: BinaryIO, end: int) -> bytes:
+    tail = read_at(file, max(0, end - _LARGEST_PAGE), min(end, _LARGEST_PAGE))
+    return tail[tail.rfind(b"OggS\0") :]
 
 
 def _vorbis_order(channels: int, vendor: bytes, comments: bytes) -> ChannelOrder:

@@ -60,7 +60,7 @@ def read_wav_header(file: BufferedIOBase, name: str) -> WavHeader | None:
         _skip(file, size + size % 2 - len(body), name)
         position += size + size % 2
         if chunk == b"fmt " and size >= 16:
-            layout = _layout(body)
+            layout = fmt_layout(body)
         elif chunk == b"ds64" and size >= 16:
             long_bytes = struct.unpack_from("<q", body, 8)[0]
         elif chunk == b"bext":
@@ -95,7 +95,8 @@ def _skip(file: BufferedIOBase, count: int, name: str) -> None:
         count -= len(_read(file, min(count, _SKIPPED_AT_ONCE), name))
 
 
-def _layout(chunk: bytes) -> PcmLayout | None:
+def fmt_layout(chunk: bytes) -> PcmLayout | None:
+    """From the content of a `fmt ` chunk, of at least 16 bytes. None for compressed samples."""
     tag, channels, sample_rate, _, frame_bytes = struct.unpack_from("<HHIIH", chunk)
     if tag == _EXTENSIBLE and len(chunk) >= 26:
         (tag,) = struct.unpack_from("<H", chunk, 24)
