@@ -1,7 +1,8 @@
 """Count, locate and separate the speakers in a microphone-array recording."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from mwslc_tf.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mwslc_tf.core.errors import ExportError, InputError
@@ -43,14 +44,4 @@ _HOMES = {
     "StreamSpeaker": "core.results",
     "export_model": "exporting.export",
 }
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use, so that `mwslc --help` does not wait for NumPy."""
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+__getattr__, __dir__ = lazy_names(__name__, _HOMES)  # so that `mwslc --help` does not wait for NumPy

@@ -4,14 +4,24 @@ import keras
 import numpy as np
 
 from mwslc_tf.core import sphere, steering
+from mwslc_tf.core.resources import PRETRAINED
+from mwslc_tf.networks.pretrained import load_pretrained
+from mwslc_tf.runtime.steered import is_on_sphere
+
+
+def initial_weights(model: keras.Model, name: str) -> list[np.ndarray]:
+    """The weights of a recipe's `initial_model`, for `model.set_weights`."""
+    # Narrowing the sphere's outputs loses what they learnt, so the azimuth grid starts from weights trained on it.
+    has_own_weights = name == "steered" and not is_on_sphere(_layer_names(model))
+    return for_grid_of(model, load_pretrained(PRETRAINED / "steered-azimuth" if has_own_weights else name))
 
 
 def for_grid_of(model: keras.Model, initial: keras.Model) -> list[np.ndarray]:
-    """The initial model's weights for `model.set_weights`. They are changed only if it has the other grid."""
-    names, initial_names = ({layer.name for layer in one.layers} for one in (model, initial))
-    if "presence" not in names & initial_names or ("rise" in names) == ("rise" in initial_names):
+    """The initial model's weights. They are changed only if it has the other grid."""
+    names, initial_names = _layer_names(model), _layer_names(initial)
+    if "presence" not in names & initial_names or is_on_sphere(names) == is_on_sphere(initial_names):
         return initial.get_weights()
-    old_rings, new_rings = (sphere.RINGS, steering.RINGS) if "rise" in names else (steering.RINGS, sphere.RINGS)
+    old_rings, new_rings = (steering.RINGS, sphere.RINGS) if is_on_sphere(names) else (sphere.RINGS, steering.RINGS)
     remaining = iter([value for layer in initial.layers if layer.name != "rise" for value in layer.get_weights()])
     weights = []
     for layer in model.layers:
@@ -23,3 +33,7 @@ def for_grid_of(model: keras.Model, initial: keras.Model) -> list[np.ndarray]:
                 value = np.concatenate([value, np.zeros_like(value)])[: len(present)]
             weights.append(value)
     return weights
+
+
+def _layer_names(model: keras.Model) -> set[str]:
+    return {layer.name for layer in model.layers}

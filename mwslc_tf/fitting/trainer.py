@@ -9,17 +9,15 @@ import keras
 from threadpoolctl import threadpool_limits
 
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.core.storage import replacing
 from mwslc_tf.fitting.callbacks import RunKeeper, check_callbacks
 from mwslc_tf.fitting.cluster import Cluster, fit_on_workers, join_cluster
 from mwslc_tf.fitting.optimizers import build_optimizer
-from mwslc_tf.fitting.regridding import for_grid_of
+from mwslc_tf.fitting.regridding import initial_weights
 from mwslc_tf.fitting.run import Run
 from mwslc_tf.fitting.tasks import Task, task_for
 from mwslc_tf.networks.calibration import Calibration, with_calibration
 from mwslc_tf.networks.losses import weighted_absolute_error
-from mwslc_tf.networks.pretrained import load_pretrained
 from mwslc_tf.runtime.model import TrainedModel
 
 _logger = logging.getLogger(__name__)
@@ -73,9 +71,7 @@ def _resume(run: Run, model: keras.Model) -> None:
 
 
 def _start_from(name: str, model: keras.Model) -> None:
-    # Narrowing the sphere's outputs loses what they learnt, so the azimuth grid starts from weights trained on it.
-    on_azimuth_grid = name == "steered" and any(layer.name == "rise" for layer in model.layers)
-    weights = for_grid_of(model, load_pretrained(PRETRAINED / "steered-azimuth" if on_azimuth_grid else name))
+    weights = initial_weights(model, name)
     if [weight.shape for weight in weights] != [tuple(weight.shape) for weight in model.weights]:
         raise InputError(f"the initial model {name} has another network, size, array or grid; match the recipe to it")
     model.set_weights(weights)
