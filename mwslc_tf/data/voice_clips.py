@@ -8,13 +8,13 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from mwslc_tf.backend.voices.bands import BANDS, STEP_FRAMES, in_steps, mel_filters
-from mwslc_tf.core.stft import FRAME_RATE, HOP, SAMPLE_RATE, WINDOW, stft
+from mwslc_tf.core.stft import FRAME_RATE, FREQUENCIES, HOP, SAMPLE_RATE, WINDOW, stft
 from mwslc_tf.data.corpus import Corpus
 
 _PAUSE_LEVEL = 10 ** (-28 / 10)  # of a clip's loud frames
 _KEPT_PAUSE_FRAMES = 13
 _T60S_S = np.geomspace(0.15, 1.0, 12)
-_RANDOM_FRAMES = 4096
+_RANDOM_FRAMES, _COMBS = 4096, 8192
 
 
 def without_pauses(clip: np.ndarray) -> np.ndarray:
@@ -49,6 +49,7 @@ class VoiceClipSampler:
         white /= np.linalg.norm(WINDOW)
         band_means = mel_filters() / mel_filters().sum(axis=0)
         self._white_power, self._white_real = np.abs(white) ** 2 @ band_means, white.real @ band_means
+        self._combs = _comb_filters(np.random.default_rng(0)) @ band_means
         lags = np.subtract.outer(np.arange(self.frames), np.arange(self.frames))
         decays = np.where(lags > 0, 1e-6 ** np.minimum(np.abs(lags) / (_T60S_S[:, None, None] * FRAME_RATE), 2), 0)
         self._decays = (decays / decays[:, -1:].sum(axis=-1, keepdims=True)).astype(np.float32)
@@ -65,9 +66,12 @@ class VoiceClipSampler:
         dry /= dry.mean(axis=(1, 2), keepdims=True) + 1e-9
 
         early_reflections = _gains(rng, count, -18, -2)
-        direct = dry * self._with_random_field(rng, np.ones((count, 1, BANDS), np.float32), early_reflections)
+        direct = dry * self._with_random_field(
+            rng, self._combs[rng.integers(_COMBS, size=(count, 1))], early_reflections
+        )
         tail = self._decays[rng.integers(len(_T60S_S), size=count)] @ dry
         tail *= _gains(rng, count, -16, 4, share=0.92) * _colouring(rng, count, 2.0)
+        tail *= self._combs[rng.integers(_COMBS, size=(count, 1))]
         crosstalk = np.roll(direct + tail, 1, axis=0) * _gains(rng, count, -20, -4, share=0.35)
         noise = self._background(rng, count)
         heard = self._with_random_field(rng, direct, tail + crosstalk + noise)
@@ -102,6 +106,14 @@ def _gains(rng: np.random.Generator, count: int, lowest_db: float, highest_db: f
     """Power gains (count, 1, 1), of which all but that share are zero."""
     gains = 10 ** (rng.uniform(lowest_db, highest_db, count) / 10) * (rng.random(count) < share)
     return gains.astype(np.float32)[:, None, None]
+
+
+def _comb_filters(rng: np.random.Generator) -> np.ndarray:
+    """Power gains (_COMBS, bins) of early reflections. They stay while a talker sits, and would pass for timbre."""
+    delays_s = np.exp(rng.uniform(np.log(0.0005), np.log(0.02), (_COMBS, 6, 1)))
+    amplitudes = rng.uniform(0.1, 0.7, (_COMBS, 1, 1)) * rng.random(delays_s.shape)
+    power = np.abs(1 + np.sum(amplitudes * np.exp(-2j * np.pi * FREQUENCIES * delays_s), axis=1)) ** 2
+    return (power / power.mean(axis=1, keepdims=True)).astype(np.float32)
 
 
 def _colouring(rng: np.random.Generator, count: int, spread_db: float) -> np.ndarray:
