@@ -1,7 +1,7 @@
 """How people move, as the odds that two pieces of sound come from one person.
 
 A person keeps their seat, or goes on as they were moving, or turns up anywhere. Someone else is equally likely in
-every direction. The parameters were fitted on the validation scenes of tools/benchmark_people.py.
+every direction. The parameters were chosen on the validation scenes of tools/benchmark_people.py.
 """
 
 from dataclasses import dataclass
@@ -20,11 +20,16 @@ class MotionModel:
     range_deg: float = 90.0  # in which other people are, as the deviation of a Gaussian that is as flat
     momentum_s: float = 1.5  # for how long a velocity holds
     pace_deg_s: float = 8.0  # of someone who starts to move unseen
+    lurch_share: float = 0.2  # of moves, which end `lurch_scale` times further from where they were expected
+    lurch_scale: float = 2.5
     restless_share: float = 0.1  # of those who seem to sit, and move on
-    jump_share: float = 0.05  # of pauses, after which someone is anywhere
+    jump_share: float = 0.08  # of pauses, after which someone is anywhere
     turn_s: float = 0.4  # after a shorter pause, sound from one place is seldom someone else's
     turn_odds: float = 10.0
     walker_odds: float = 2.0  # walkers are few, so two who are never heard at once are likely one; a logarithm
+    return_odds: float = -2.5  # two who take turns go back and forth, where one changes seats once; a logarithm
+    most_returns: float = 3.0  # that count, so that a voice can still join someone who leans to and fro
+    fidget_deg: float = 3.5  # smaller steps hardly count as a move
 
 
 MOTION = MotionModel()
@@ -73,7 +78,9 @@ def link_log_odds(
     moving_share = model.restless_share + (0.9 - model.restless_share) * usual_deg_s / (usual_deg_s + model.pace_deg_s)
     reach_deg = np.minimum(np.hypot(model.seat_deg, (model.pace_deg_s + usual_deg_s / 2) * pause), model.range_deg)
     seated = _gaussian(nearest_gap_deg(sphere, first, second), model.seat_deg)
-    moving = _gaussian(nearest_gap_deg(sphere, first, second, model.momentum_s), reach_deg + usual_deg_s / 8)
+    miss_deg, expected_deg = nearest_gap_deg(sphere, first, second, model.momentum_s), reach_deg + usual_deg_s / 8
+    moving = (1 - model.lurch_share) * _gaussian(miss_deg, expected_deg)
+    moving += model.lurch_share * _gaussian(miss_deg, model.lurch_scale * expected_deg)
     continuity = 1 + model.turn_odds * np.exp(-pause / model.turn_s)
     near = model.range_deg * continuity * ((1 - moving_share) * seated + moving_share * moving)
     return np.log(near + model.jump_share * (1 - np.exp(-pause / model.momentum_s)) + 1e-3)

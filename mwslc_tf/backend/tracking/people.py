@@ -1,64 +1,40 @@
 """Join pieces into people, the likeliest pair first, by where they are and how they sound."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from mwslc_tf.backend.locating.step_peaks import STEP_S
+from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.tracking.motion import MOTION, MotionModel, link_log_odds, nearest_gap_deg, pause_s, speed_deg_s
 from mwslc_tf.backend.tracking.paths import SAME_PLACE_DEG
 from mwslc_tf.backend.tracking.pieces import Piece, lines_of
+from mwslc_tf.backend.voices.identity import VOICE, VoiceModel
 from mwslc_tf.core.geometry import normalised
 from mwslc_tf.core.sphere import Sphere
 
 _SLIP_S, _SLIP_SHARE = 0.2, 0.05  # for this long, one person can seem to be in two places
+_TRAIL_SHARE = 0.4  # of a piece's top height: lower peaks linger where someone has just been
+_TURN_SUPPORT_S = 0.1  # a fainter piece is no turn
 _MOST_GROUPS = 200  # that are compared at once
-
-
-@dataclass(frozen=True)
-class VoiceModel:
-    """How the cosine of two voice embeddings depends on whose they are. Fitted as `MotionModel` is."""
-
-    same: float = 0.85  # the mean for one person, with endless speech
-    other: float = 0.2
-    deviation: float = 0.14
-    settling_s: float = 0.85  # an embedding of this much speech is half noise
-    odds_per_s: float = 3.5  # the most that a second of speech can tell, as log odds
-    most_odds: float = 8.0
-    patience_s: float = np.inf  # the limit halves against someone who has spoken this long
-
-    def log_odds(self, cosine: np.ndarray, first_s: np.ndarray, second_s: np.ndarray) -> np.ndarray:
-        """Of one person against two, for embeddings of that much speech."""
-        reliability = np.sqrt(first_s / (first_s + self.settling_s) * second_s / (second_s + self.settling_s))
-        odds = reliability * (self.same - self.other) * (cosine - reliability * (self.same + self.other) / 2)
-        telling_s = np.minimum(first_s, second_s) / (1 + np.maximum(first_s, second_s) / self.patience_s)
-        limit = np.minimum(self.odds_per_s * telling_s, self.most_odds)
-        return np.clip(odds / self.deviation**2, -limit, limit)
-
-
-VOICE = VoiceModel()
-# For a last round. A laugh or a whisper sounds like someone else, and the longer one speaks, the more there are.
-DOUBTFUL_VOICE = VoiceModel(odds_per_s=1.3, patience_s=60.0)
 
 
 def join_people(
     sphere: Sphere,
     groups: Sequence[Sequence[Piece]],
-    activity: float,
+    thresholds: Thresholds,
     least_odds: float,
     motion: MotionModel = MOTION,
     voice: VoiceModel = VOICE,
 ) -> list[list[Piece]]:
     """Merge groups while the log odds of one person reach `least_odds`. Two who speak at once are never merged.
 
-    A piece sounds where its heights are above `activity`. Many groups are taken in their order, some at a time.
+    Many groups are taken in their order, some at a time.
     """
     people: list[list[Piece]] = []
     for start in range(0, len(groups), _MOST_GROUPS):
-        people = _Merger(sphere, [*people, *groups[start : start + _MOST_GROUPS]], activity, motion, voice).run(
-            least_odds
-        )
+        merger = _Merger(sphere, [*people, *groups[start : start + _MOST_GROUPS]], thresholds, motion, voice)
+        people = merger.run(least_odds)
     return people
 
 
@@ -66,7 +42,12 @@ class _Merger:
     """Agglomerative clustering. Each piece carries the label of its group."""
 
     def __init__(
-        self, sphere: Sphere, groups: Sequence[Sequence[Piece]], activity: float, motion: MotionModel, voice: VoiceModel
+        self,
+        sphere: Sphere,
+        groups: Sequence[Sequence[Piece]],
+        thresholds: Thresholds,
+        motion: MotionModel,
+        voice: VoiceModel,
     ) -> None:
         self._sphere, self._motion, self._voice, self._count = sphere, motion, voice, len(groups)
         labelled = sorted(((piece, label) for label, group in enumerate(groups) for piece in group), key=_start)
@@ -75,7 +56,7 @@ class _Merger:
         self._supports_s = np.array([piece.support_s for piece in self._pieces])
         self._speeds_deg_s = speed_deg_s(sphere, self._lines)
         self._paces_deg_s = np.array([self._pace_deg_s(label) for label in range(self._count)])
-        clear = [piece.clear_steps(activity) for piece in self._pieces]
+        clear = [_spoken_steps(piece, thresholds) for piece in self._pieces]
         self._clear_steps = np.concatenate(clear)
         self._clear_pieces = np.repeat(np.arange(len(clear)), [len(steps) for steps in clear])
         size = max((len(piece.voice) for piece in self._pieces if piece.voice is not None), default=1)
@@ -102,10 +83,15 @@ class _Merger:
     def _odds_with(self, label: int) -> np.ndarray:
         """The log odds that each group is the same person as this one."""
         voices = normalised(self._voices)
-        odds = self._voice.log_odds(voices @ voices[label], self._voices_s, self._voices_s[label])
+        supports_s = self._by_group(self._supports_s)
+        places = np.array([self._by_group(self._supports_s * axis) for axis in self._lines.point.T])
+        places = (places / (supports_s + 1e-300)).T
+        gaps_deg = self._sphere.gap_deg(places, places[label])
+        odds = self._voice.log_odds(voices @ voices[label], self._voices_s, self._voices_s[label], gaps_deg)
         walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
         odds += self._motion_odds(label) + self._motion.walker_odds * walks * walks[label]
-        odds[self._speak_at_once(label) | (self._by_group(self._supports_s) == 0)] = odds[label] = -np.inf
+        odds += self._motion.return_odds * self._returns(label) * (1 - np.maximum(walks, walks[label]))
+        odds[self._speak_at_once(label) | (supports_s == 0)] = odds[label] = -np.inf
         return odds
 
     def _motion_odds(self, label: int) -> np.ndarray:
@@ -121,6 +107,23 @@ class _Merger:
             self._supports_s * self._supports_s[neighbours] / (0.3 + np.maximum(pause_s(self._lines, lines), 0)) ** 2
         )
         return self._by_group((weights * odds).sum(axis=0)) / (self._by_group(weights.sum(axis=0)) + 1e-300)
+
+    def _returns(self, label: int) -> np.ndarray:
+        """How often one person would move between each group's place and this one's, after the first time."""
+        turns = np.flatnonzero(self._supports_s > _TURN_SUPPORT_S)
+        own = turns[self._labels[turns] == label]
+        if not len(own):
+            return np.zeros(self._count)
+        pauses = np.searchsorted(own, turns)  # the number of this group's pause in which each turn lies
+        _, first = np.unique(self._labels[turns] * (len(own) + 1) + pauses, return_index=True)
+        visits, neighbours = turns[first], pauses[first] + np.array([[-1], [0]])
+        gaps_deg = self._sphere.gap_deg(self._lines.point[visits], self._lines.point[own.take(neighbours, mode="clip")])
+        moves = (
+            (1 - np.exp(-0.5 * (gaps_deg / self._motion.fidget_deg) ** 2)) * (neighbours >= 0) * (neighbours < len(own))
+        )
+        return np.clip(
+            np.bincount(self._labels[visits], moves.sum(axis=0), self._count) - 1, 0, self._motion.most_returns
+        )
 
     def _pace_deg_s(self, label: int) -> float:
         """A group's usual speed: within its pieces, or from each to the next but one, which also shows a jerky walk."""
@@ -146,6 +149,13 @@ class _Merger:
 
     def _by_group(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._labels, values, self._count)
+
+
+def _spoken_steps(piece: Piece, thresholds: Thresholds) -> np.ndarray:
+    """The steps in which someone surely speaks there. A person's chair or steps can sound while they speak."""
+    if piece.speech is not None and piece.speech < thresholds.speech:
+        return piece.steps[:0]
+    return piece.clear_steps(max(thresholds.activity, _TRAIL_SHARE * piece.heights.max()))
 
 
 def _start(labelled: tuple[Piece, int]) -> int:

@@ -28,7 +28,7 @@ class Piece:
     speech: float | None = None  # the probability; None if it was not checked
     voice: np.ndarray | None = None  # the sum of its steps' embeddings, each weighted by its seconds of clear speech
     voice_s: float = 0.0  # the sum of those weights
-    echoes: dict["Piece", float] = field(default_factory=dict)  # its `reflections.likeness` to stronger ones
+    echoes: dict["Piece", np.ndarray] = field(default_factory=dict)  # its `reflections.likeness` to stronger ones
 
     @property
     def steps(self) -> np.ndarray:

@@ -7,9 +7,10 @@ import numpy as np
 
 from mwslc_tf.backend.locating.detection import SUPPORT_WINDOW_S
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.people import DOUBTFUL_VOICE, join_people
+from mwslc_tf.backend.tracking.people import join_people
 from mwslc_tf.backend.tracking.pieces import Piece, heights_over, lines_of
-from mwslc_tf.backend.voices.reflections import reflection_log_odds
+from mwslc_tf.backend.voices.identity import DOUBTFUL_VOICE
+from mwslc_tf.backend.voices.reflections import Cues, reflection_log_odds
 from mwslc_tf.core.geometry import normalised
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 
@@ -36,11 +37,11 @@ def choose_speakers(
     sphere: Sphere, pieces: Sequence[Piece], thresholds: Thresholds, count: int | None
 ) -> tuple[list[list[Piece]], list[Source]]:
     """The speakers' pieces, or exactly the `count` best, and the audible sources that are left out."""
-    sure = join_people(sphere, [[piece] for piece in pieces], thresholds.activity, _SURE_ODDS)
+    sure = join_people(sphere, [[piece] for piece in pieces], thresholds, _SURE_ODDS)
 
     def sources_at(least_odds: float) -> list[Source]:
-        groups = join_people(sphere, sure, thresholds.activity, least_odds)
-        return judged(join_people(sphere, groups, thresholds.activity, least_odds, voice=DOUBTFUL_VOICE), thresholds)
+        groups = join_people(sphere, sure, thresholds, least_odds)
+        return judged(join_people(sphere, groups, thresholds, least_odds, voice=DOUBTFUL_VOICE), thresholds)
 
     sources = sources_at(_EVEN_ODDS)
     if count is None:
@@ -123,16 +124,25 @@ def _speech(group: list[Piece]) -> float:
 
 
 def _reflected_speaker(group: list[Piece], support_s: float, stronger: list[Source]) -> tuple[float, Source] | None:
-    """The speaker whose reflection the group likely is, with the log odds. They must mostly be heard together."""
-    weights, candidates = np.array([np.sum(piece.heights**2) for piece in group]), []
-    for speaker in (source for source in stronger if source.verdict == _SPEAKER):
-        theirs = set(speaker.pieces)
-        found = [[value for other, value in piece.echoes.items() if other in theirs] for piece in group]
-        if np.average([bool(values) for values in found], weights=weights) > 0.5:
-            likeness = float(np.average([max(values, default=0.0) for values in found], weights=weights))
-            cosine = float(np.sum(_voice(group) * _voice(speaker.pieces)))
-            candidates.append((reflection_log_odds(likeness, cosine, support_s / speaker.support_s), speaker))
+    """The speaker whose reflection the group likely is, with the log odds."""
+    candidates = [
+        (reflection_log_odds(cues), speaker)
+        for speaker in stronger
+        if speaker.verdict == _SPEAKER and (cues := reflection_cues(group, support_s, speaker)) is not None
+    ]
     return max((pair for pair in candidates if pair[0] > 0), key=lambda pair: pair[0], default=None)
+
+
+def reflection_cues(group: list[Piece], support_s: float, speaker: Source) -> Cues | None:
+    """How much a group is like a stronger speaker's reflection; None unless it is mostly heard together with them."""
+    theirs, weights = set(speaker.pieces), np.array([np.sum(piece.heights**2) for piece in group])
+    found = [next((alike for other, alike in piece.echoes.items() if other in theirs), None) for piece in group]
+    is_together = np.array([alike is not None for alike in found])
+    if np.average(is_together, weights=weights) <= 0.5:
+        return None
+    alike = np.average([one for one in found if one is not None], axis=0, weights=weights[is_together])
+    cosine = float(np.sum(_voice(group) * _voice(speaker.pieces)))
+    return Cues._make([*alike, cosine, min(np.log(speaker.support_s / support_s), 1.0)])
 
 
 def _in_gaps_of(own: list[Piece], others: list[Piece]) -> list[Piece]:

@@ -1,65 +1,87 @@
 """Tell a talker's reflection from another talker: it has the same waveform a little later, and the same voice."""
 
+from typing import NamedTuple
+
 import numpy as np
-import scipy.fft
 
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
-from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
-from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.stft import FREQUENCIES
 
-# A logistic regression, on simulated talkers who face hard walls against simulated people who speak at once.
-_ECHO_ODDS, _CHANGE_ODDS, _LEVEL_ODDS, _VOICE_ODDS, _WEAKNESS_ODDS, _PRIOR_ODDS = 0.9, 5.4, 1.3, 5.6, 2.8, -5.4
 _CHANCE_STEPS = 6  # so few can rise and fall together by chance
-_BAND = slice(10, 192)  # 300 to 6000 Hz
-_MOST_FRAMES = 96
-_LEAST_LAG_S = 0.0005  # beyond the array's own delays, within which every beam leaks the others
-_CHANCE = 3.0  # standard deviations that the highest of all lags reaches by chance
+_BAND = slice(10, 224, 2)  # 300 to 7000 Hz
+_ONSET_LAGS, _ONSET_DECAY = range(1, 7), 0.7  # of the frames against which an onset stands out
+_FLOOR_PERCENTILE, _FLOOR_MARGIN = 15, 3.0
 
 
-def likeness(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, heights: np.ndarray) -> float:
-    """What one stretch adds to the log odds that the first of two sources is the second's reflection.
+class Cues(NamedTuple):
+    """What is known of a source that is heard together with a stronger speaker."""
 
-    A reflection repeats the waveform, and its likelihood rises and falls with the talker's, where two talkers take the
-    bins from each other. `towards` is (2, 3), and `heights` (2, steps).
+    coherence: float  # of their waveforms
+    overlap: float  # of their steering vectors; the beams of neighbours leak, and so are coherent anyway
+    shared_changes: float  # the correlation of their likelihoods' changes; two talkers take the bins from each other
+    shared_levels: float  # that of the likelihoods themselves
+    voice_cosine: float
+    weakness: float  # the logarithm of the ratio of their supports, up to 1, or every faint talker would be an echo
+
+
+# A logistic regression, from tools/fit_reflections.py. It counts a lost talker as worse than a surplus one.
+_WEIGHTS, _PRIOR_ODDS = Cues(6.0, -2.0, 1.8, 2.3, 4.9, 1.9), -5.8
+
+
+def reflection_log_odds(cues: Cues) -> float:
+    """That the source is the speaker's reflection, against another talker."""
+    return float(np.dot(_WEIGHTS, cues)) + _PRIOR_ODDS
+
+
+def likeness(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """The first four `Cues` in one stretch (frames, bins, microphones), for a weaker and a stronger source.
+
+    `towards` is (2, 3), and `heights` (2, steps).
     """
     sounds = heights[0] > 0
-    echo = echo_strength(spectrum, array, towards, np.repeat(heights[0] ** 2, STEP_FRAMES)[: len(spectrum)])
+    weights = np.repeat(heights[0] ** 2, STEP_FRAMES)[: len(spectrum)]
     changes = _correlation(*np.diff(heights)[:, sounds[1:] & sounds[:-1]])
-    return _ECHO_ODDS * echo + _CHANGE_ODDS * changes + _LEVEL_ODDS * _correlation(*heights[:, sounds])
+    levels = _correlation(*heights[:, sounds])
+    overlap = np.mean(np.abs(_overlap(array.steering_vectors(towards, FREQUENCIES[_BAND]))) ** 2)
+    return np.array([coherence(spectrum, array, towards, weights), overlap, changes, levels])
 
 
-def reflection_log_odds(mean_likeness: float, voice_cosine: float, support_ratio: float) -> float:
-    """For a source that is heard together with a speaker, and has that ratio to their support."""
-    weakness = min(-np.log(support_ratio), 1.0)  # or every faint talker would be a reflection
-    return mean_likeness + _VOICE_ODDS * voice_cosine + _WEAKNESS_ODDS * weakness + _PRIOR_ODDS
+def coherence(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> float:
+    """How far the sound from two directions (2, 3) is one waveform: 0 for unrelated sounds, and near 1 for a copy.
 
-
-def echo_strength(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> float:
-    """How far the sound from two directions (2, 3) is one waveform, at lags of up to about 24 ms either way.
-
-    It is the top of the phase-transformed cross-correlation of two beams, each with a null towards the other: 0 for
-    unrelated sounds, and near 1 for a clean copy. Adaptive beams would cancel the very likeness that is looked for.
-    `spectrum` is (frames, bins, microphones), and `weights` (frames,) says which frames to trust.
+    It is the magnitude-squared coherence of two beams, each with a null towards the other, less what chance gives.
+    Adaptive beams would cancel the very likeness that is looked for. Onsets count most, as the room's tail is in both
+    beams. `spectrum` is (frames, bins, microphones), and `weights` (frames,) says which frames to trust.
     """
-    vectors = array.steering_vectors(towards, FREQUENCIES[_BAND]) / len(array)
-    overlap = len(array) * np.sum(vectors[..., 0].conj() * vectors[..., 1], axis=1)
-    first, second = (spectrum[:, _BAND].swapaxes(0, 1) @ vectors.conj()).T  # delay and sum, (frames, bins)
-    own, other = (_phases(beam) for beam in (first - overlap * second, second - overlap.conj() * first))
-    resolved = np.square(1 - np.abs(overlap) ** 2)  # where the two directions sound alike, the beams are mere noise
-    frames = np.argsort(weights)[-_MOST_FRAMES:]
-    shares, resolved = weights[frames] / weights[frames].sum(), resolved / (resolved.sum() + 1e-9)
-    shifted = np.clip(frames + np.array([[0], [-1], [1]]), 0, len(spectrum) - 1)
-    correlation = np.abs(scipy.fft.fft(shares @ (own[frames] * other[shifted].conj()) * resolved, FRAME_LENGTH))
-    lags_s = np.abs(scipy.fft.fftfreq(FRAME_LENGTH)) * FRAME_LENGTH / SAMPLE_RATE
-    correlation[:, lags_s < _LEAST_LAG_S + 2 * array.aperture_m / SPEED_OF_SOUND] = 0
-    return max(0.0, float(correlation.max() - _CHANCE * np.linalg.norm(shares) * np.linalg.norm(resolved)))
+    bins = spectrum[:, _BAND]
+    vectors = array.steering_vectors(towards, FREQUENCIES[_BAND])
+    overlap = _overlap(vectors)
+    first, second = (bins.swapaxes(0, 1) @ vectors.conj()).T  # delay and sum, (frames, bins)
+    beams = np.stack([first - overlap * second, second - overlap.conj() * first])
+    trust = weights[:, None] * _onsets(np.sum(np.abs(bins) ** 2, axis=-1) + 1e-20) ** 2
+    own, other = beams * np.sqrt(trust / (np.sum(np.abs(beams) ** 2, axis=0) + 1e-20))
+    products, powers = own * other.conj(), np.sum(np.abs(own) ** 2, axis=0) * np.sum(np.abs(other) ** 2, axis=0)
+    by_bin = (np.abs(products.sum(axis=0)) ** 2 - np.sum(np.abs(products) ** 2, axis=0)) / (powers + 1e-30)
+    resolved = np.maximum(1 - np.abs(overlap) ** 2, 0)  # where the directions sound alike, the beams are mere noise
+    return float(np.average(by_bin, weights=resolved * np.sqrt(trust.sum(axis=0)) + 1e-30))
+
+
+def _overlap(vectors: np.ndarray) -> np.ndarray:
+    """The complex cosine (bins,) of two steering vectors (bins, microphones, 2)."""
+    return np.mean(vectors[..., 0].conj() * vectors[..., 1], axis=1)
+
+
+def _onsets(power: np.ndarray) -> np.ndarray:
+    """From 0 to 1: how far each bin of (frames, bins) stands above the frames before it, and above the noise."""
+    past = np.zeros_like(power)
+    for lag in _ONSET_LAGS:
+        past[lag:] += (1 - _ONSET_DECAY) * _ONSET_DECAY ** (lag - 1) * power[:-lag]
+    floor = _FLOOR_MARGIN * np.percentile(power, _FLOOR_PERCENTILE, axis=0)
+    return np.maximum(power - past, 0) / (power + floor)
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     if len(first) < 3 or first.std() == 0 or second.std() == 0:
         return 0.0
     return float(np.corrcoef(first, second)[0, 1]) * len(first) / (len(first) + _CHANCE_STEPS)
-
-
-def _phases(beam: np.ndarray) -> np.ndarray:
-    return beam / (np.abs(beam) + 1e-20)

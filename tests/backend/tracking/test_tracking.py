@@ -10,12 +10,14 @@ from mwslc_tf.backend.tracking.online import OnlineSpeakers
 from mwslc_tf.backend.tracking.paths import follow, into_paths
 from mwslc_tf.backend.tracking.pieces import straight_pieces
 from mwslc_tf.backend.tracking.selection import choose_speakers
+from mwslc_tf.backend.voices.identity import VOICE
 from mwslc_tf.core.geometry import angles_of, unit_vectors
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.inputs.array_spec import parse_array
 
 SPHERE = Sphere(parse_array(SQUARE))
 THRESHOLDS = Thresholds(peak=0.04, support_s=0.1, share=0.13, activity=0.1, speech=0.3)
+COPY = np.array([1.0, 0.1, 0.5, 0.8])  # a reflection's `likeness`
 
 
 def numbers_heard(tracker, seconds, azimuths_at=lambda _: []):
@@ -89,6 +91,24 @@ def test_turns_become_people(turns, expected):
     assert grouping(turns) == expected
 
 
+def test_going_back_and_forth_is_two_people_where_one_shift_is_not():
+    assert grouping([turn(4 * number, 3, 40 + 8 * (number % 2)) for number in range(4)]) == [[0, 2], [1, 3]]
+    assert grouping([turn(4 * number, 3, 40 + 8 * (number > 1)) for number in range(4)]) == [[0, 1, 2, 3]]
+
+
+def test_a_voice_joins_someone_who_leans_to_and_fro():
+    assert grouping([turn(9 * number, 8, 40 + 8 * (number % 2), voice=0) for number in range(6)]) == [[*range(6)]]
+
+
+def test_a_voice_may_differ_more_from_another_seat():
+    from_one_seat, from_two = VOICE.log_odds(0.5, 20.0, 20.0, np.array([0, 90]))
+    assert from_one_seat < 0 < from_two
+
+
+def test_a_walker_who_lurches_stays_one_person():
+    assert grouping([turn(0, 3, 0, 25), turn(3, 3, 98, 25)]) == [[0, 1]]
+
+
 def test_a_word_makes_a_speaker_and_strays_never_add_up():
     strays = [turn(time_s, 0.07, 300) for time_s in range(0, 900, 3)]
     assert grouping([turn(0, 600, 40), turn(700, 0.6, 130), *strays]) == [[0], [1]]
@@ -97,7 +117,7 @@ def test_a_word_makes_a_speaker_and_strays_never_add_up():
 def test_a_reflection_joins_its_talker_and_other_sound_gets_a_reason():
     talker, echo = turn(0, 4, 40), turn(0, 4, 220, height=0.4)
     for piece in echo:
-        piece.echoes[talker[0]] = 8.0
+        piece.echoes[talker[0]] = COPY
     pieces = [*talker, *echo, *turn(0, 4, 130, height=0.9, speech=0.1), *turn(0, 4, 300, height=0.06)]
     people, left_out = choose_speakers(SPHERE, pieces, THRESHOLDS, None)
     assert people == [talker]
@@ -107,7 +127,7 @@ def test_a_reflection_joins_its_talker_and_other_sound_gets_a_reason():
 def test_a_talker_is_followed_by_their_reflection_while_only_that_is_heard():
     talker, echo, alone = turn(0, 4, 40), turn(0, 4, 220, height=0.4), turn(4, 1, 220, height=0.4)
     for piece in echo:
-        piece.echoes[talker[0]] = 9.0
+        piece.echoes[talker[0]] = COPY
     assert choose_speakers(SPHERE, [*talker, *echo, *alone], THRESHOLDS, None) == ([talker + alone], [])
 
 
