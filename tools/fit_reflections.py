@@ -50,7 +50,7 @@ def beside_walls(data: Path, cache: Path, count: int) -> Iterator[Example]:
 def at_once(speech: Corpus, noise: Corpus, rooms: list[Path], count: int) -> Iterator[Example]:
     for index in range(count):
         rng = np.random.default_rng([811, index])
-        samples, clips = STEP_SAMPLES * rng.integers(40, 80), speech.draw(rng, _COUNTS[index % len(_COUNTS)])
+        samples, clips = STEP_SAMPLES * int(rng.integers(40, 80)), speech.draw(rng, _COUNTS[index % len(_COUNTS)])
         dry = np.array([np.resize(clip, samples) * 10 ** rng.uniform(-0.3, 0.3) / clip.std() for clip in clips])
         dry = (SPEECH_RMS * dry).astype(np.float32)
         array, sounds = in_lifelike_room(rng, dry) if index % 2 else in_bank_room(rng, dry, rooms[index % len(rooms)])

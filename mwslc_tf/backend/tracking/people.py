@@ -82,8 +82,12 @@ class _Merger:
 
     def _odds_with(self, label: int) -> np.ndarray:
         """The log odds that each group is the same person as this one."""
-        voices = normalised(self._voices)
         supports_s = self._by_group(self._supports_s)
+        is_ruled_out = self._speak_at_once(label) | (supports_s == 0)
+        is_ruled_out[label] = True
+        if is_ruled_out.all():
+            return np.full(self._count, -np.inf)
+        voices = normalised(self._voices)
         places = np.array([self._by_group(self._supports_s * axis) for axis in self._lines.point.T])
         places = (places / (supports_s + 1e-300)).T
         gaps_deg = self._sphere.gap_deg(places, places[label])
@@ -91,8 +95,7 @@ class _Merger:
         walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
         odds += self._motion_odds(label) + self._motion.walker_odds * walks * walks[label]
         odds += self._motion.return_odds * self._returns(label) * (1 - np.maximum(walks, walks[label]))
-        odds[self._speak_at_once(label) | (supports_s == 0)] = odds[label] = -np.inf
-        return odds
+        return np.where(is_ruled_out, -np.inf, odds)
 
     def _motion_odds(self, label: int) -> np.ndarray:
         """A mean over each piece's links to this group's pieces before and after it, the nearest in time above all."""

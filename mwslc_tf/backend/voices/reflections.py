@@ -55,7 +55,7 @@ def coherence(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray,
     beams. `spectrum` is (frames, bins, microphones), and `weights` (frames,) says which frames to trust.
     """
     bins = spectrum[:, _BAND]
-    vectors = array.steering_vectors(towards, FREQUENCIES[_BAND])
+    vectors = array.steering_vectors(towards, FREQUENCIES[_BAND]).astype(bins.dtype)
     overlap = _overlap(vectors)
     first, second = (bins.swapaxes(0, 1) @ vectors.conj()).T  # delay and sum, (frames, bins)
     beams = np.stack([first - overlap * second, second - overlap.conj() * first])
