@@ -6,7 +6,7 @@ from mwslc_tf.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mwslc_tf.core.errors import ExportError, InputError
-    from mwslc_tf.core.results import Analysis, LeftOut, Location, Separation, Speaker, StreamBlock, StreamSpeaker
+    from mwslc_tf.core.results import Analysis, LeftOut, Location, Rig, Separation, Speaker, StreamBlock, StreamSpeaker
     from mwslc_tf.exporting.export import export_model
     from mwslc_tf.pipeline.separator import Separator
     from mwslc_tf.pipeline.stream import Stream
@@ -20,6 +20,7 @@ __all__ = [
     "InputError",
     "LeftOut",
     "Location",
+    "Rig",
     "Separation",
     "Separator",
     "Speaker",
@@ -36,6 +37,7 @@ _HOMES = {
     "InputError": "core.errors",
     "LeftOut": "core.results",
     "Location": "core.results",
+    "Rig": "core.results",
     "Separation": "core.results",
     "Separator": "pipeline.separator",
     "Speaker": "core.results",

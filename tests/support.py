@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from scipy.signal import istft
+from scipy.signal import fftconvolve, istft
 
 ROOT = Path(__file__).parent.parent
 DEMO_MIXTURE = ROOT / "mwslc_tf" / "demo" / "mixture.flac"
@@ -46,6 +46,25 @@ def conversation(positions, seconds, turns):
         audio[span] += plane_wave(voice, positions, azimuth_deg)
         reference[span] = voice
     return audio.astype(np.float32), references
+
+
+def room_recording(positions, places, seconds=4.0, reverberation=0.5, seed=0):
+    """Babble from these places in metres, (samples, microphones). Its tails are sums of plane waves from all sides."""
+    rng, samples, positions = np.random.default_rng(seed), round(seconds * 16000), np.asarray(positions, float)
+    wavenumbers = 2 * np.pi * np.fft.rfftfreq(4096, 1 / 16000)[:, None] / 343
+    audio = rng.normal(0, 1e-4, (samples, len(positions)))
+    for place in places:
+        distances = np.linalg.norm(positions - place, axis=1)
+        direct = np.exp(-1j * wavenumbers * (distances - distances.mean() + 1.5))
+        response = np.fft.irfft(direct * distances.mean() / distances, axis=0)
+        towards = rng.standard_normal((3, 3000))
+        times = rng.uniform(200, 4000, 3000) + positions @ (towards / np.linalg.norm(towards, axis=0)) / 343 * 16000
+        gains = rng.standard_normal(3000) * np.exp(-times[0] / 900)
+        fine = [np.bincount(np.round(8 * one).astype(int), gains, 8 * 4096) for one in times]
+        tail = np.fft.irfft(np.fft.rfft(fine)[:, :2049]).T
+        response += reverberation * tail / np.linalg.norm(tail[:, 0])
+        audio += fftconvolve(babble(rng, samples)[:, None], response, axes=0)[:samples]
+    return audio.astype(np.float32)
 
 
 def plain_si_sdr(tracks, references):

@@ -16,13 +16,20 @@ def run(options: Namespace) -> None:
         for name, device in DEVICES.items():
             print(f"{name:16} {device.title}: {len(device.microphones)} microphones in {device.delivers} channels")
         return
-    array = parse_array(options.array)
+    print_array(parse_array(options.array))
+
+
+def print_array(array: MicrophoneArray) -> None:
+    """A drawing and a table."""
     channels = array.channels or range(len(array))
     print(f"{len(array)} microphones, {100 * array.aperture_m:.1f} cm across. From above, by zero-based channel:\n")
     print(_drawing(array, [str(channel) for channel in channels]))
     print("\nchannel     x, m     y, m     z, m")
     for channel, position in zip(channels, array.positions, strict=True):
         print(f"{channel:7}" + "".join(f"{round(value, 4) + 0.0:9.4f}" for value in position))
+    for what, listed in (("Playback", array.playback), ("Inverted", array.inverted)):
+        if listed:
+            print(f"{what} channels: {', '.join(map(str, listed))}")
     print("\nAzimuth is counter-clockwise from +x, seen from the mean position.")
     if array.mirror_axis_deg is not None:
         start = array.mirror_axis_deg % 360

@@ -8,7 +8,14 @@ from mwslc_tf.cli.hints import hints_from
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.listing import one_recording
-from mwslc_tf.outputs.documents import RESULT_VERSION, describe_location, describe_missing, rounded_azimuth, rttm
+from mwslc_tf.outputs.documents import (
+    RESULT_VERSION,
+    describe_location,
+    describe_missing,
+    describe_rig,
+    rounded_azimuth,
+    rttm,
+)
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.request import Request
 
@@ -29,6 +36,7 @@ def run(options: Namespace) -> None:
                     "version": RESULT_VERSION,
                     "speakers": speakers,
                     **describe_missing(located),
+                    **describe_rig(located, pipeline.array),
                 }
             )
         )

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from mwslc_tf import __version__
 
 _ARRAY_HELP = "linear:COUNT:SPACING, circular:COUNT:RADIUS (metres), a device from `mwslc array`, or a file"
+_ESTIMATED = "by default a bundle's own, or estimated from the recording"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,7 +77,12 @@ def build_parser() -> argparse.ArgumentParser:
     array = command("array", "draw an array's microphones, or list the named devices")
     array.add_argument("array", nargs="?", metavar="ARRAY", help=_ARRAY_HELP)
 
-    _add_recording(command("check", "compare a recording's delays with the array's geometry"))
+    _add_recording(command("check", "look for faults of the rig that made a recording"), without_array=None)
+
+    calibrate = command("calibrate", "write an array file from a recording")
+    _add_recording(calibrate, without_array="a guess, whose frame is kept (default: estimate the positions)")
+    calibrate.add_argument("-o", "--output", type=Path, required=True, metavar="ARRAY.json", help="the array file")
+    calibrate.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
 
     simulate = command("simulate", "build a bank of simulated rooms for training")
     _add_output(simulate, "the bank's folder; an unfinished bank is completed")
@@ -143,10 +149,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_recording(parser: argparse.ArgumentParser, more: str = "") -> None:
+def _add_recording(parser: argparse.ArgumentParser, more: str = "", without_array: str | None = _ESTIMATED) -> None:
+    """`without_array` says what happens without `--array`, which is required if it is None."""
     summary = f"an audio or video file with one channel per microphone, or one mono file per microphone{more}"
     parser.add_argument("recordings", type=Path, nargs="+", metavar="RECORDING", help=summary)
-    parser.add_argument("--array", required=True, help=_ARRAY_HELP)
+    array_help = _ARRAY_HELP if without_array is None else f"{_ARRAY_HELP}; {without_array}"
+    parser.add_argument("--array", required=without_array is None, help=array_help)
     _add_raw(parser, "raw samples")
 
 

@@ -26,6 +26,7 @@ from mwslc_tf.outputs.documents import rounded_azimuth
 from mwslc_tf.outputs.folder import check_destination, results_in
 from mwslc_tf.outputs.recorder import Recorder
 from mwslc_tf.pipeline.stream import Stream
+from mwslc_tf.runtime.bundles.bundle import open_model
 
 STREAM_VERSION = 1
 _LINE_S = 0.1
@@ -36,16 +37,17 @@ def run(options: Namespace) -> None:
     if options.list_devices:
         print(describe_devices())
         return
-    if options.array is None:
-        raise InputError("the array is missing; give --array")
-    array = parse_array(options.array)
+    model = open_model(options.model)
+    array = model.array if options.array is None else parse_array(options.array)
+    if array is None:
+        raise InputError("the array is missing; give --array, which `mwslc calibrate` can make from a recording")
     if options.output is not None:
         check_destination(options.output, options.overwrite)
         if options.input is not None and options.input.resolve() in map(Path.resolve, results_in(options.output)):
             raise InputError(f"the results would replace the recording {options.input}; choose another folder")
     source = _open(options, array)
     microphone_channels(array, source.channels)
-    stream = Stream(array, source.sample_rate, options.model, options.beamformer)
+    stream = Stream(array, source.sample_rate, model, options.beamformer)
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(_stopping_cleanly())

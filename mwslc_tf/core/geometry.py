@@ -14,6 +14,7 @@ from mwslc_tf.core.stft import FREQUENCIES
 
 SPEED_OF_SOUND = 343.0
 MAX_MICROPHONES = 32
+MAX_PLAYBACK = 2
 MIN_SPACING_M = 0.001
 MAX_APERTURE_M = 2.0
 LINE_THINNESS = 0.05  # a layout narrower than this share of its length counts as a line
@@ -49,10 +50,16 @@ def normalised(vectors: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class MicrophoneArray:
-    """Checked positions (microphones, 3), and the file channel of each microphone where they are not 0, 1, ..."""
+    """Checked positions (microphones, 3), and the file channel of each microphone where they are not 0, 1, ...
+
+    `playback` lists the channels that carry what the device's own loudspeaker plays, and needs `channels`. `inverted`
+    lists the channels of microphones whose polarity is reversed.
+    """
 
     positions: np.ndarray
     channels: tuple[int, ...] | None = None
+    playback: tuple[int, ...] = ()
+    inverted: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         shape = self.positions.shape
@@ -85,6 +92,16 @@ class MicrophoneArray:
                 f"the channels {list(self.channels)} do not fit {len(self)} microphones; "
                 "give each microphone its own zero-based channel number"
             )
+        if self.playback and not (
+            all(type(channel) is int and channel >= 0 for channel in self.playback)
+            and len(self.playback) == len(set(self.playback) - set(self.channels or self.playback)) <= MAX_PLAYBACK
+        ):
+            raise InputError(
+                f"the playback channels {list(self.playback)} do not fit the array; "
+                f"give up to {MAX_PLAYBACK} zero-based channel numbers that are not those of microphones"
+            )
+        if not set(self.inverted) <= set(self.channels or range(len(self))):
+            raise InputError(f"the inverted channels {list(self.inverted)} are not all microphones; correct the list")
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -93,6 +110,11 @@ class MicrophoneArray:
     def needed_channels(self) -> int:
         """The fewest channels that a recording from this array has."""
         return len(self) if self.channels is None else max(self.channels) + 1
+
+    @property
+    def used_channels(self) -> int:
+        """Like `needed_channels`, with the playback, which a recording may lack."""
+        return max(self.needed_channels, max(self.playback, default=0) + 1)
 
     @cached_property
     def distances(self) -> np.ndarray:

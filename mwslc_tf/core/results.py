@@ -34,6 +34,20 @@ class Speaker(Location):
     audio: np.ndarray = field(repr=False)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rig:
+    """The array behind a result, given or estimated, and how well the recording fits it."""
+
+    positions: np.ndarray  # (microphones, 3) in metres
+    channels: list[int]  # of each microphone, from zero
+    playback: list[int] = field(default_factory=list)  # the channels whose echo is cancelled
+    is_estimated: bool = False  # if so, angles are relative to the first microphones and may be mirrored
+    delay_error_m: float | None = None  # of the talkers' paths; None where any delays would fit
+    distance_error_m: float | None = None  # of the microphones' distances, against the room's; None in a dry room
+    faults: list[str] = field(default_factory=list)  # as in the warnings
+    notes: list[str] = field(default_factory=list)  # on an estimate
+
+
 @dataclass(frozen=True, eq=False)
 class Separation:
     """A recording's speakers, by rising azimuth or as given. Their tracks have the recording's rate and length."""
@@ -41,6 +55,7 @@ class Separation:
     speakers: list[Speaker]
     sample_rate: int
     left_out: list[LeftOut] = field(default_factory=list)
+    rig: Rig | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,6 +68,7 @@ class Analysis:
     masks: np.ndarray = field(repr=False)  # (frames, bins, speakers): each one's share among the direct paths
     direct_masks: np.ndarray = field(repr=False)  # likewise, of all in the bin, reverberation included
     locations: list[Location]  # in the order of the masks
+    rig: Rig | None = None  # whose microphones the spectrum has
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -23,6 +23,7 @@ ArraySpec: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | MicrophoneAr
 
 ARRAY_FILE_VERSION = 1
 _FARTHEST_M = 1e12  # beyond any map's coordinates, and safe to square
+_CHANNEL_KEYS = ("channels", "playback", "inverted")
 _SHAPES = {"linear": (linear_positions, "SPACING"), "circular": (circular_positions, "RADIUS")}
 
 
@@ -43,8 +44,8 @@ def parse_array(spec: ArraySpec) -> MicrophoneArray:
 
 def describe_array(array: MicrophoneArray) -> dict[str, Any]:
     """The JSON form, which `parse_array` reads back."""
-    channels = {} if array.channels is None else {"channels": list(array.channels)}
-    return {"microphones": array.positions.tolist(), **channels}
+    lists = {key: list(getattr(array, key)) for key in _CHANNEL_KEYS if getattr(array, key)}
+    return {"microphones": array.positions.tolist(), **lists}
 
 
 def _from_shape(spec: str) -> MicrophoneArray:
@@ -91,14 +92,22 @@ def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
     if "microphones" not in content:
         raise InputError('the array has no "microphones"; write {"microphones": [[x, y, z], ...]} in metres')
     for key in content:  # other keys are the user's notes, but a misspelt "channels" must not pass unnoticed
-        if key != "channels" and difflib.get_close_matches(str(key).lower(), ["channels"], cutoff=0.75):
-            raise InputError(f'the array has the unknown key {reprlib.repr(key)}; write "channels"')
-    channels = content.get("channels")
-    if channels is not None and not isinstance(channels, list | tuple):
-        raise InputError(
-            f'the array has "channels": {reprlib.repr(channels)}; give a list of zero-based channel numbers'
-        )
-    return MicrophoneArray(_as_positions(content["microphones"]), None if channels is None else _as_channels(channels))
+        if key not in _CHANNEL_KEYS and (meant := difflib.get_close_matches(str(key).lower(), _CHANNEL_KEYS, 1, 0.75)):
+            raise InputError(f'the array has the unknown key {reprlib.repr(key)}; write "{meant[0]}"')
+    positions = _as_positions(content["microphones"])
+    channels, playback, inverted = (_channel_list(content, key) for key in _CHANNEL_KEYS)
+    if playback and channels is None and positions.ndim:
+        channels = tuple(one for one in range(MAX_CHANNELS) if one not in playback)[: len(positions)]
+    return MicrophoneArray(positions, channels, playback or (), inverted or ())
+
+
+def _channel_list(content: Mapping[str, Any], key: str) -> tuple[int, ...] | None:
+    values = content.get(key)
+    if key != "channels" and isinstance(values, Real):
+        values = [values]
+    if values is not None and not isinstance(values, list | tuple):
+        raise InputError(f'the array has "{key}": {reprlib.repr(values)}; give a list of zero-based channel numbers')
+    return None if values is None else _as_channels(values)
 
 
 def _as_channels(values: Sequence[Any]) -> tuple[int, ...]:

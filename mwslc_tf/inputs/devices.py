@@ -15,19 +15,20 @@ class Device:
     microphones: tuple[tuple[float, float], ...]
     delivers: int
     first_channel: int = 0
+    playback: tuple[int, ...] = ()  # the channels that carry what it plays
 
     def array(self) -> MicrophoneArray:
         """The positions, with a channel map if the device adds other channels."""
         count = len(self.microphones)
         channels = tuple(range(self.first_channel, self.first_channel + count)) if self.delivers > count else None
-        return MicrophoneArray(np.pad(np.array(self.microphones, float), ((0, 0), (0, 1))), channels)
+        return MicrophoneArray(np.pad(np.array(self.microphones, float), ((0, 0), (0, 1))), channels, self.playback)
 
 
 # fmt: off
 DEVICES = {
     "respeaker-usb-4": Device(
         "ReSpeaker USB Mic Array v2.0, with the six-channel firmware",
-        ((-0.032, 0), (0, -0.032), (0.032, 0), (0, 0.032)), delivers=6, first_channel=1,
+        ((-0.032, 0), (0, -0.032), (0.032, 0), (0, 0.032)), delivers=6, first_channel=1, playback=(5,),
     ),
     "respeaker-hat-4": Device(
         "ReSpeaker 4-Mic Array for Raspberry Pi",
@@ -36,7 +37,7 @@ DEVICES = {
     "respeaker-hat-6": Device(
         "ReSpeaker 6-Mic Circular Array for Raspberry Pi",
         ((-0.0232, 0.0401), (-0.0463, 0), (-0.0232, -0.0401), (0.0232, -0.0401), (0.0463, 0), (0.0232, 0.0401)),
-        delivers=8,
+        delivers=8, playback=(6, 7),
     ),
     "uma-8": Device(
         "miniDSP UMA-8, recording its raw microphones",

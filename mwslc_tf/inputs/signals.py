@@ -1,14 +1,18 @@
 """A recording's microphones on their way to spectra, and separated spectra on their way back to tracks."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mwslc_tf.core.block_stft import BlockIstft, BlockStft
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.results import Rig
 from mwslc_tf.inputs.channels import microphone_channels
+from mwslc_tf.inputs.echo import EchoCanceller
+from mwslc_tf.inputs.mending import Mender, Mends
 from mwslc_tf.inputs.sources import Source, block_samples
 from mwslc_tf.inputs.survey import Survey
 
@@ -24,6 +28,10 @@ class Signals:
     offset: np.ndarray  # (microphones,)
     peak: np.ndarray
     is_dead: np.ndarray
+    mends: Mends = field(default_factory=Mends)
+    playback: list[int] = field(default_factory=list)  # the channels whose echo is cancelled
+    canceller: EchoCanceller | None = None  # one that has learnt that echo at the live microphones
+    rig: Rig | None = None  # once it is examined
 
     @classmethod
     def of(cls, source: Source, array: MicrophoneArray) -> "Signals":
@@ -38,7 +46,16 @@ class Signals:
                 "every channel carries the same signal, which shows no direction; "
                 "record the raw microphones, not a mono mix or the device's processed output"
             )
-        return cls(source, array, channels, survey.samples, survey.offset, survey.peak, survey.dead())
+        return cls(
+            source,
+            array,
+            channels,
+            survey.samples,
+            survey.offset,
+            survey.peak,
+            survey.dead(),
+            Mends(frozenset(array.inverted)),
+        )
 
     @property
     def scale(self) -> float:
@@ -59,17 +76,18 @@ class Signals:
         return replace(self, array=array, channels=channels, **kept)
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """(samples, microphones) without the offset. Digital silence stays zero."""
-        for block in self.source.blocks(block_samples(self.source)):
-            block = block[:, self.channels]
-            yield block - self.offset * block.any(axis=1, keepdims=True)
+        """(samples, microphones), mended and without the offset, but with any echo. Digital silence stays zero."""
+        return (block[:, : len(self.channels)] for block in self._mended())
 
     def spectra(self) -> Iterator[np.ndarray]:
         """Consecutive blocks (frames, bins, microphones)."""
-        analyser = BlockStft(self.source.sample_rate, len(self.channels))
-        for block in self.blocks():
-            yield analyser.push(block / (self.scale or 1.0))
-        yield analyser.flush()
+        if not self.playback:
+            return self._transformed()
+        canceller = EchoCanceller(len(self.channels), 2 * len(self.playback))
+        if self.canceller is not None and not self.is_dead.any():
+            canceller = deepcopy(self.canceller)
+        canceller.restart(self.scale or 1.0)
+        return map(canceller, self._transformed())
 
     def spectrum(self) -> np.ndarray:
         """All of `spectra` at once."""
@@ -83,3 +101,23 @@ class Signals:
             remaining -= len(block)
             yield block * self.scale
         yield synthesiser.flush()[:remaining] * self.scale
+
+    def _mended(self) -> Iterator[np.ndarray]:
+        """What `Mender` makes of the recording, without its lag."""
+        mender = Mender(self.source.sample_rate, self.channels, self.playback, self.mends)
+        skipped = 0
+        for block in self.source.blocks(block_samples(self.source)):
+            signals = block[:, self.channels]
+            signals = signals - self.offset * signals.any(axis=1, keepdims=True)
+            if self.playback:
+                signals = np.hstack([signals, np.nan_to_num(block[:, self.playback], posinf=0, neginf=0)])
+            yield mender(signals)[mender.lag - skipped :]
+            skipped = min(mender.lag, skipped + len(block))
+        if mender.lag:
+            yield mender(np.zeros((mender.lag, signals.shape[1]), np.float32))[mender.lag - skipped :]
+
+    def _transformed(self) -> Iterator[np.ndarray]:
+        analyser = BlockStft(self.source.sample_rate, len(self.channels) + 2 * len(self.playback))
+        for block in self._mended():
+            yield analyser.push(block / (self.scale or 1.0))
+        yield analyser.flush()

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.results import RESULT_FILE, Location
 from mwslc_tf.core.storage import write_document
+from mwslc_tf.inputs.array_spec import describe_array
 from mwslc_tf.inputs.formats.wav_header import Origin
 from mwslc_tf.inputs.listing import as_word
 from mwslc_tf.outputs.folder import RTTM_FILE, track_name
@@ -30,6 +32,31 @@ def describe_location(location: Location) -> dict[str, Any]:
             [time_s, rounded_azimuth(azimuth), elevation] for time_s, azimuth, elevation in location.path.tolist()
         ],
     }
+
+
+def describe_rig(recording: LocatedRecording, given: MicrophoneArray | None) -> dict[str, Any]:
+    """The JSON form of the array, which reads as an array file, and of how the recording fits it."""
+    rig = recording.signals.rig
+    assert rig is not None
+    array = describe_array(recording.signals.array if given is None else given)
+    errors = describe_errors(rig.delay_error_m, rig.distance_error_m)
+    return {
+        "array": array | ({"estimated": True} if rig.is_estimated else {}),
+        "array_fit": {"estimated": rig.is_estimated, **errors, "faults": rig.faults, "notes": rig.notes},
+    }
+
+
+def describe_errors(delay_error_m: float | None, distance_error_m: float | None) -> dict[str, float | None]:
+    """The JSON form of a `Rig`'s two errors."""
+    errors_m = {"delay_error_mm": delay_error_m, "distance_error_mm": distance_error_m}
+    return {key: None if error_m is None else round(1000 * error_m, 1) for key, error_m in errors_m.items()}
+
+
+def fit_sentence(delay_error_m: float | None, distance_error_m: float | None) -> str:
+    """The same in words; empty if neither is known."""
+    errors_m = {"the talkers' delays": delay_error_m, "the room's coherence": distance_error_m}
+    parts = [f"{what} to {1000 * error_m:.1f} mm" for what, error_m in errors_m.items() if error_m is not None]
+    return f"the positions fit {' and '.join(parts)}" if parts else ""
 
 
 def describe_missing(recording: LocatedRecording) -> dict[str, Any]:

@@ -13,9 +13,8 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.results import RESULT_FILE, Location
 from mwslc_tf.core.storage import read_json
 from mwslc_tf.core.threads import threads_from_blas
-from mwslc_tf.inputs.array_spec import describe_array
 from mwslc_tf.inputs.listing import Listed
-from mwslc_tf.outputs.documents import describe_missing, describe_origin, write_documents
+from mwslc_tf.outputs.documents import describe_missing, describe_origin, describe_rig, write_documents
 from mwslc_tf.outputs.folder import (
     REPORT_FILE,
     REPORT_FILES,
@@ -68,7 +67,7 @@ def separate_to_folder(
         content = {
             "recording": recording.title,
             "fingerprint": _fingerprint(recording),
-            "array": describe_array(pipeline.array),
+            **describe_rig(located, pipeline.array),
             "beamformer": pipeline.beamformer.name,
             "post_filter": pipeline.beamformer.is_post_filtered,
             "sample_rate": source.sample_rate,

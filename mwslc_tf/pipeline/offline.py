@@ -1,4 +1,4 @@
-"""A model and a beamformer, set up for one array's recordings."""
+"""A model and a beamformer, set up for one array's recordings or for any."""
 
 import logging
 import os
@@ -7,6 +7,7 @@ from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import NO_MASKS, Estimator
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
+from mwslc_tf.inputs.rig import with_estimated_array, with_given_array
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import Source
 from mwslc_tf.pipeline.recording import LocatedRecording, warn_of_missing_sound
@@ -18,18 +19,22 @@ _logger = logging.getLogger(__name__)
 
 
 class Pipeline:
-    """A model, set up for one array. Call it within `threads_from_blas` to use several cores."""
+    """Without an array, it takes the model's own, or else estimates one from each recording.
+
+    Call it within `threads_from_blas` to use several cores.
+    """
 
     def __init__(
         self,
-        array: ArraySpec,
+        array: ArraySpec | None,
         model: str | os.PathLike[str] | TrainedModel | Bundle,
         beamformer: str = "wpd",
         post_filter: bool = True,
     ) -> None:
-        self.beamformer, self.array = Beamformer(beamformer, post_filter), parse_array(array)
-        self._model = model if isinstance(model, TrainedModel | Bundle) else open_model(model)
-        self._estimator = self._model.estimator(self.array)
+        self.beamformer, given = Beamformer(beamformer, post_filter), None if array is None else parse_array(array)
+        self._model = open_model(model)
+        self.array = self._model.array if given is None else given
+        self._estimator = None if self.array is None else self._model.estimator(self.array)
 
     def require_masks(self) -> None:
         """Refuse a model that only locates, before any work is done."""
@@ -43,16 +48,26 @@ class Pipeline:
 
     def locate(self, source: Source, request: Request, progress: bool = False) -> LocatedRecording:
         """Find the speakers, or those requested."""
-        signals, estimator = self._live_part(Signals.of(source, self.array))
+        return self.locate_in(self.open(source), request, progress)
+
+    def open(self, source: Source) -> Signals:
+        """Read the recording once, to settle its array and its faults."""
+        return with_estimated_array(source) if self.array is None else with_given_array(source, self.array)
+
+    def locate_in(self, whole: Signals, request: Request, progress: bool = False) -> LocatedRecording:
+        """The rest of `locate`."""
+        if self.array is None:
+            request = Request.of(whole.array, request.count, request.azimuths_deg)
+        signals, estimator = self._live_part(whole, self._estimator or self._model.estimator(whole.array))
         if request.azimuths_deg is not None:  # without a dead microphone, the rest may form a line
             request = Request(request.count, signals.array.apparent_direction(request.azimuths_deg)[0])
         recording = LocatedRecording(signals, estimator, self._model.thresholds, request, progress)
         warn_of_missing_sound(recording)
         return recording
 
-    def _live_part(self, signals: Signals) -> tuple[Signals, Estimator]:
+    def _live_part(self, signals: Signals, for_all: Estimator) -> tuple[Signals, Estimator]:
         if not signals.is_dead.any():
-            return signals, self._estimator
+            return signals, for_all
         dead = [str(channel) for channel, is_dead in zip(signals.channels, signals.is_dead, strict=True) if is_dead]
         fault = f"channel {dead[0]} is dead" if len(dead) == 1 else f"channels {', '.join(dead)} are dead"
         try:
@@ -60,11 +75,11 @@ class Pipeline:
             estimator = self._model.estimator(live.array)
         except InputError:
             _logger.warning("%s, and this model or array cannot do without; expect wrong results", fault)
-            return signals, self._estimator
+            return signals, for_all
         effects = []
         if signals.is_dead[0]:
             effects.append(f"tracks refer to channel {live.channels[0]}")
-        if live.array.mirror_axis_deg is not None and self.array.mirror_axis_deg is None:
+        if live.array.mirror_axis_deg is not None and signals.array.mirror_axis_deg is None:
             effects.append("the rest form a line, which cannot tell front from back")
         _logger.warning("%s", "; ".join([f"{fault} and left out", *effects]))
         return live, estimator

@@ -20,8 +20,8 @@ class Request:
     azimuths_deg: np.ndarray | None = None
 
     @classmethod
-    def of(cls, array: MicrophoneArray, count: int | None, directions: ArrayLike | None = None) -> "Request":
-        """Check a count and azimuths in degrees."""
+    def of(cls, array: MicrophoneArray | None, count: int | None, directions: ArrayLike | None = None) -> "Request":
+        """Check a count and azimuths in degrees. Without an array, check them again once it is estimated."""
         if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= MAX_SPEAKERS):
             raise InputError(f"cannot look for {count!r} speakers; give 1 to {MAX_SPEAKERS}, or no count")
         if directions is None:
@@ -31,7 +31,7 @@ class Request:
             raise InputError(f"cannot listen in {len(given_deg)} directions; give 1 to {MAX_SPEAKERS} azimuths")
         if count not in (None, len(given_deg)):
             raise InputError(f"{len(given_deg)} direction(s) are given for {count} speaker(s); leave out the count")
-        azimuths_deg = array.apparent_direction(given_deg)[0]
+        azimuths_deg = given_deg if array is None else array.apparent_direction(given_deg)[0]
         alike = np.argwhere(np.triu(angular_distance(azimuths_deg[:, None], azimuths_deg) < 1, 1))
         if len(alike):
             first, second = given_deg[alike[0]]

@@ -11,7 +11,6 @@ from mwslc_tf.core.results import Analysis, Location, Separation, Speaker
 from mwslc_tf.core.stft import BINS
 from mwslc_tf.core.threads import threads_from_blas
 from mwslc_tf.inputs.array_spec import ArraySpec
-from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.recording import LocatedRecording
@@ -22,10 +21,11 @@ if TYPE_CHECKING:
 
 
 class Separator:
-    """Finds and separates the speakers in recordings from one microphone array.
+    """Finds and separates the speakers in microphone-array recordings.
 
     `array` is a text such as "linear:4:0.05" or "circular:6:0.0463", a device's name, a file's path, a JSON file's
-    content, or positions (microphones, 3) in metres. `model` is "steered", "mc-cruse", the folder of a training run or
+    content, or positions (microphones, 3) in metres. Without it, the array is that of a bundle or a model that has
+    one, or else estimated from each recording. `model` is "steered", "mc-cruse", the folder of a training run or
     a bundle, a .keras file or a Keras model. `beamformer` is "wpd", which also removes reverberation, or the paper's
     "mvdr". `post_filter=False` leaves the tracks of "wpd" linear, which can suit speech recognition better; "mvdr"
     always does. Bad input raises `InputError`, a `ValueError`.
@@ -33,7 +33,7 @@ class Separator:
 
     def __init__(
         self,
-        array: ArraySpec,
+        array: ArraySpec | None = None,
         model: "str | os.PathLike[str] | keras.Model" = "steered",
         beamformer: str = "wpd",
         *,
@@ -64,7 +64,7 @@ class Separator:
                 tracks[:, start : start + len(block)] = block.T
                 start += len(block)
         found = [Speaker(**vars(one), audio=track) for one, track in zip(recording.locations, tracks, strict=True)]
-        return Separation(found, recording.signals.source.sample_rate, recording.left_out)
+        return Separation(found, recording.signals.source.sample_rate, recording.left_out, recording.signals.rig)
 
     @threads_from_blas()
     def analyse(
@@ -74,23 +74,27 @@ class Separator:
 
         These arrays take about 1 MB per second. A model that only locates gives masks for no speakers.
         """
-        recording = self._locate(audio, sample_rate, speakers, directions)
-        signals = recording.signals
+        request = Request.of(self._pipeline.array, speakers, directions)
+        whole = self._pipeline.open(self._source(audio, sample_rate))  # with any dead microphone
+        recording = self._pipeline.locate_in(whole, request)
         likelihood = np.concatenate([block.likelihood for _, _, block in recording.likelihoods()])
         masks = recording.masks() if self._pipeline.has_masks else Masks(*np.zeros((2, len(likelihood), BINS, 0)))
-        whole = Signals.of(signals.source, self._pipeline.array)  # with any dead microphone
         return Analysis(
             spectrum=whole.spectrum() * whole.scale,
             likelihood=likelihood,
-            azimuths_deg=signals.array.azimuth_grid() % 360,
+            azimuths_deg=recording.signals.array.azimuth_grid() % 360,
             masks=masks.ratio,
             direct_masks=masks.direct,
             locations=recording.locations,
+            rig=whole.rig,
         )
 
     def _locate(
         self, audio: ArrayLike, sample_rate: int, count: int | None, directions: ArrayLike | None
     ) -> LocatedRecording:
+        source = self._source(audio, sample_rate)
+        return self._pipeline.locate(source, Request.of(self._pipeline.array, count, directions))
+
+    def _source(self, audio: ArrayLike, sample_rate: int) -> MemorySource:
         array = self._pipeline.array
-        source = MemorySource(audio, sample_rate, array.needed_channels)
-        return self._pipeline.locate(source, Request.of(array, count, directions))
+        return MemorySource(audio, sample_rate, 2 if array is None else array.needed_channels)

@@ -16,17 +16,15 @@ from mwslc_tf.backend.locating.steadiness import NoiseFloor
 from mwslc_tf.backend.locating.step_peaks import step_peaks
 from mwslc_tf.backend.tracking.online import RECENT_STEPS, OnlineSource, OnlineSpeakers
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
-from mwslc_tf.core.block_stft import BlockIstft, BlockStft
+from mwslc_tf.core.block_stft import BlockIstft
 from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.core.geometry import angles_of, wrapped
 from mwslc_tf.core.results import StreamBlock, StreamSpeaker
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import BINS, FRAME_RATE, HOP, SAMPLE_RATE
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
-from mwslc_tf.inputs.channels import finite_channels, microphone_channels
-from mwslc_tf.inputs.diagnosis.watch import ChannelWatch
-from mwslc_tf.inputs.offset import OffsetRemover
 from mwslc_tf.inputs.sources import as_float, checked_rate, real_samples
+from mwslc_tf.pipeline.stream_input import StreamInput
 from mwslc_tf.runtime.bundles.bundle import open_model
 from mwslc_tf.runtime.online import OnlineNetwork
 from mwslc_tf.runtime.voices import listen
@@ -41,7 +39,8 @@ _LEAST_GAP_DEG = 8.0  # of two speakers nearer than this, only the one heard las
 class Stream:
     """Causal separation. Push audio in blocks of any size; the output does not depend on their sizes.
 
-    `array`, `model` and `beamformer` are as for `Separator`. Use a stream for one recording, from one thread.
+    `array`, `model` and `beamformer` are as for `Separator`, but a stream cannot estimate its array: `mwslc calibrate`
+    does. Use a stream for one recording, from one thread.
     """
 
     def __init__(
@@ -57,11 +56,7 @@ class Stream:
         if not trained.has_masks:
             raise InputError(NO_MASKS)
         self._network, self._thresholds = OnlineNetwork(trained, self._array), trained.thresholds
-        self._watch, self._offset = ChannelWatch(self._sample_rate), OffsetRemover(self._sample_rate, len(self._array))
-        self._stft, self._istft = (
-            BlockStft(self._sample_rate, len(self._array)),
-            BlockIstft(self._sample_rate, 0),
-        )
+        self._input, self._istft = StreamInput(self._array, self._sample_rate), BlockIstft(self._sample_rate, 0)
         self._sphere, self._mute_cuts, self._floor = Sphere(self._array), CutMuter(), NoiseFloor()
         self._tracker = OnlineSpeakers(self._sphere, self._thresholds, self._speech_of)
         self._beamformers = OnlineBeamformers(self._array, beamformer)
@@ -79,7 +74,7 @@ class Stream:
     @property
     def latency_s(self) -> float:
         """The longest wait between pushing a sample and getting it back, without computing time."""
-        waits = self._stft.look_ahead_s + self._istft.look_ahead_s
+        waits = self._input.look_ahead_s + self._istft.look_ahead_s
         return (self._network.frames + 1) * HOP / SAMPLE_RATE + waits
 
     def push(self, audio: ArrayLike) -> list[StreamBlock]:
@@ -89,11 +84,8 @@ class Stream:
         samples = real_samples(audio)
         if len(samples) == 0:
             return []
-        channels = microphone_channels(self._array, samples.shape[1])
-        signals = finite_channels(as_float(samples), channels, self._received)
-        self._watch.add(signals, channels)
-        self._received += len(signals)
-        self._waiting.extend(self._stft.push(self._offset(signals)))
+        self._waiting.extend(self._input.push(as_float(samples)))
+        self._received += len(samples)
         return self._process()
 
     def flush(self) -> list[StreamBlock]:
@@ -101,7 +93,7 @@ class Stream:
         if self._has_ended:
             return []
         self._has_ended = True
-        self._waiting.extend(self._stft.flush())
+        self._waiting.extend(self._input.flush())
         self._waiting.extend(
             np.zeros((-len(self._waiting) % self._network.frames, BINS, len(self._array)), np.complex64)
         )

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_ARRAY
+from support import DEMO_ARRAY, SQUARE, SQUARE_POSITIONS, room_recording
 
 from mwslc_tf.cli.main import main
 from mwslc_tf.inputs.array_spec import parse_array
@@ -35,6 +35,9 @@ def test_the_right_array_passes(checked, demo_audio):
         (lambda x: x[:, [0, 1, 2, 3, 4, 4]], DEMO_ARRAY, "Channel 5 is a copy of channel 4"),
         (lambda x: np.c_[x[:, :5], x[::-1, 5]], DEMO_ARRAY, "Channel 5 is not a microphone"),
         (lambda x: np.c_[np.roll(x[:, 0], 900), x, 0 * x[:, 0]], DEMO_ARRAY, '"channels": [1, 2, 3, 4, 5, 6]'),
+        (lambda x: x * [1, 1, -1, 1, 1, 1], DEMO_ARRAY, "Channel 2 is inverted"),
+        (lambda x: np.c_[x[:, :3], np.roll(x[:, 3:], 16, axis=0)], DEMO_ARRAY, "Channels 3, 4, 5 are 1.00 ms"),
+        (lambda x: np.roll(np.pad(x, ((0, 0), (0, 2))), 4, axis=1), "respeaker-hat-6", "[4, 5, 6, 7, 0, 1]"),
         (lambda x: x, "circular:6:0.023", "times as large as stated"),
         (lambda x: x, "circular:6:0.0926", "a radius is not a diameter"),
     ],
@@ -43,6 +46,13 @@ def test_each_fault_is_named(checked, demo_audio, change, array, finding):
     status, text = checked(change(demo_audio), array)
     assert status == 3
     assert finding in text
+    assert ("scale" in text) == array.endswith(("0.023", "0.0926"))
+
+
+@pytest.mark.parametrize("reverberation", [0.0, 0.3])
+def test_a_talker_close_in_front_of_a_flat_array_is_no_fault(checked, reverberation):
+    audio = room_recording(SQUARE_POSITIONS, [[0.02, 0.03, 0.3]], reverberation=reverberation)
+    assert checked(audio, SQUARE)[0] == 0
 
 
 def test_real_recordings_with_their_own_arrays_pass(reporting_data):

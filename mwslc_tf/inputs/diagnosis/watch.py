@@ -1,38 +1,84 @@
-"""A warning for faulty channels, which a stream cannot look for in advance."""
+"""Look for a rig's faults while a stream runs, as it cannot look in advance."""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from mwslc_tf.inputs.sources import MemorySource
-from mwslc_tf.inputs.survey import Survey
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.inputs.diagnosis.verdict import Verdict, judge_recording
+from mwslc_tf.inputs.excerpt import ExcerptSampler
+from mwslc_tf.inputs.mending import Mends
 
+_FIRST_LOOK_S, _LONGEST_WAIT_S = 0.5, 64
+_SURE_FROM_S = 1.0  # of sound, for a dead channel
+_NAMED_FROM_S = 3.0  # for a fault that is not mended
+_SAME_OFFSET_S, _SAME_ECHO_S = 1e-5, 0.008
+_CLIPS = 10
 _logger = logging.getLogger(__name__)
 
 
-class ChannelWatch:
-    """Examines the first second that is not digital silence."""
+class RigWatch:
+    """Judges an excerpt of all the sound so far, at doubling intervals from its first sample. Each fault warns once."""
 
-    def __init__(self, sample_rate: int) -> None:
-        self._sample_rate, self._missing = sample_rate, sample_rate
-        self._parts: list[np.ndarray] = []
+    def __init__(self, array: MicrophoneArray, microphones: Sequence[int], sample_rate: int, channels: int) -> None:
+        self._array, self._microphones, self._rate = array, list(microphones), sample_rate
+        self._sampler, self._heard = ExcerptSampler(sample_rate, channels, _CLIPS), 0
+        self._due = round(_FIRST_LOOK_S * sample_rate)
+        self._warned: set[str] = set()
+        self.channels = channels
+        self.verdict = Verdict(self._microphones, playback=[one for one in array.playback if one < channels])
 
-    def add(self, signals: np.ndarray, channels: Sequence[int]) -> None:
-        """Take (samples, microphones), which come from these channels."""
-        if self._missing == 0 or not signals.any():
+    def add(self, block: np.ndarray) -> int:
+        """Take (samples, channels) up to the next look, and return how many samples that is."""
+        silent = 0
+        if not self._heard:
+            is_sound = block.any(axis=1)
+            silent = int(is_sound.argmax()) if is_sound.any() else len(block)
+        part = block[silent:][: self._due - self._heard]
+        self._sampler.add(part)
+        self._heard += len(part)
+        if self._heard == self._due:
+            self._due += min(self._due, _LONGEST_WAIT_S * self._rate)
+            self.look()
+        return silent + len(part)
+
+    def look(self) -> None:
+        """Renew `verdict`."""
+        excerpt = self._sampler.excerpt()
+        if not (seconds := excerpt.seconds):
             return
-        self._parts.append(signals[signals.any(axis=1)][: self._missing])
-        self._missing -= len(self._parts[-1])
-        if self._missing:
-            return
-        source, self._parts = MemorySource(np.concatenate(self._parts), self._sample_rate, len(channels)), []
-        survey = Survey.of(source, range(len(channels)))
-        for microphone in np.flatnonzero(survey.dead()).tolist():
-            _logger.warning(
-                "channel %d is dead; expect wrong results, or leave it out of the array", channels[microphone]
-            )
+        survey = excerpt.part(self._microphones).survey()
+        if seconds >= 0.95 * _SURE_FROM_S:
+            for channel in np.array(self._microphones)[survey.dead()]:
+                self._warn(
+                    f"{channel}", f"channel {channel} is dead; expect wrong results, or leave it out of the array"
+                )
+            if survey.copies().all():
+                text = "every channel carries the same signal, which shows no direction; record the raw microphones"
+                self._warn("copies", text)
         if survey.copies().all():
-            _logger.warning(
-                "every channel carries the same signal, which shows no direction; record the raw microphones"
-            )
+            return
+        verdict = judge_recording(excerpt, self._array, self._microphones, survey.dead(), is_live=True)
+        self.verdict = replace(verdict, mends=self._steadied(verdict.mends))
+        for fault in verdict.faults:
+            if fault.remedy:
+                self._warn(fault.kind, f"{fault.warning} from now on")
+            elif seconds >= _NAMED_FROM_S:
+                self._warn(f"named {fault.kind}", fault.warning)
+
+    def _steadied(self, mends: Mends) -> Mends:
+        """A channel that has crackled stays under suspicion, and a delay stays unless it has clearly changed."""
+        old, late = self.verdict.mends, dict(mends.late_samples)
+        for channel, samples in old.late_samples.items():
+            is_playback = channel in self._array.playback
+            change_s = abs(late.get(channel, samples if is_playback else 0) - samples) / self._rate
+            if change_s < (_SAME_ECHO_S if is_playback else _SAME_OFFSET_S):
+                late[channel] = samples
+        return Mends(mends.inverted, late, {**mends.crackling, **old.crackling})
+
+    def _warn(self, key: str, text: str) -> None:
+        if key not in self._warned:
+            self._warned.add(key)
+            _logger.warning("%s", text)

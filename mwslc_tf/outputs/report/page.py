@@ -10,10 +10,10 @@ from string import Template
 import numpy as np
 import soundfile
 
-from mwslc_tf.core.results import Location
+from mwslc_tf.core.results import Location, Rig
 from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.inputs.audio import read_mono
-from mwslc_tf.outputs.documents import rounded_azimuth
+from mwslc_tf.outputs.documents import fit_sentence, rounded_azimuth
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_MIXTURE, track_name
 from mwslc_tf.outputs.report.pictures import azimuth_ticks, clock, colour, heat_map, path_plot, polar_plot, timeline
 from mwslc_tf.outputs.wav import WavWriter
@@ -62,12 +62,29 @@ def write_report(folder: Path, title: str, recording: LocatedRecording) -> None:
         summary=f"{len(locations)} speaker{'s' * (len(locations) != 1)} in {clock(signals.seconds)}, "
         f"from {len(array)} microphones {100 * array.aperture_m:.1f} cm across, "
         f"at {signals.source.sample_rate / 1000:g} kHz.{limit}",
+        rig=_rig_section(signals.rig),
         polar=polar_plot(array, signals.channels, locations),
         rows="\n".join(rows),
         note=note,
         figures="\n".join(figures),
     )
     (folder / REPORT_FILE).write_text(page, encoding="utf-8", errors="replace")
+
+
+def _rig_section(rig: Rig | None) -> str:
+    """The faults, and of an estimated array how well it fits and where its microphones are."""
+    if rig is None:
+        return ""
+    parts = [f"<p><b>Warning:</b> {escape(fault)}.</p>" for fault in rig.faults]
+    if rig.is_estimated:
+        remarks = "; ".join(filter(None, [*rig.notes, fit_sentence(rig.delay_error_m, rig.distance_error_m)]))
+        places = [
+            f"{channel}: ({', '.join(f'{round(1000 * value):d}' for value in position)})"
+            for channel, position in zip(rig.channels, rig.positions, strict=True)
+        ]
+        parts.append(f"<p>The array was estimated from the recording: {escape(remarks)}.</p>")
+        parts.append(f"<p><small>Each channel's x, y and z in mm: {'; '.join(places)}.</small></p>")
+    return "\n".join(parts)
 
 
 def _speaker_row(number: int, location: Location, address: str) -> str:

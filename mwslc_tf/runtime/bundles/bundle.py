@@ -25,6 +25,7 @@ class Bundle:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder = Path(folder)
         self._manifest = Manifest.load(self._folder)
+        self.array = self._manifest.array
         self.input_shapes = {name: shape for name, shape in self._manifest.inputs.items() if name != "grid_steering"}
         with blaming(self._folder / BUNDLE_FILE, BUNDLE_CURE):
             self._session = open_session(self._folder, self._manifest)

@@ -14,7 +14,7 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.storage import read_document, write_document
-from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.array_spec import describe_array, parse_array
 from mwslc_tf.runtime import stored_values
 from mwslc_tf.runtime.model import MODEL_FILE, WEIGHTS_FILE
 
@@ -73,10 +73,7 @@ class Manifest:
 
     def save(self, folder: Path) -> None:
         """Write the manifest, with the checksums of the graph's files in `folder`."""
-        array = {
-            "microphones": self.array.positions.tolist(),
-            "channels": list(self.array.channels or range(len(self.array))),
-        }
+        array = {**describe_array(self.array), "channels": list(self.array.channels or range(len(self.array)))}
         grid_deg = self.array.azimuth_grid()
         content: dict[str, Any] = {
             "runtime": self.runtime,

@@ -1,0 +1,35 @@
+"""`mwslc calibrate`."""
+
+from argparse import Namespace
+
+from mwslc_tf.cli.array import print_array
+from mwslc_tf.cli.hints import hints_from
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.storage import write_document
+from mwslc_tf.inputs.array_spec import ARRAY_FILE_VERSION, describe_array, parse_array
+from mwslc_tf.inputs.geometry.calibration import calibrate
+from mwslc_tf.inputs.listing import one_recording
+from mwslc_tf.outputs.documents import describe_errors, fit_sentence
+
+_NOT_STORED = ("offset", "crackle", "drift")  # faults that come and go, and are looked for in each recording
+
+
+def run(options: Namespace) -> None:
+    guess, path = None if options.array is None else parse_array(options.array), options.output
+    recording = one_recording(options.recordings, hints_from(options, guess))
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"cannot write {path}; give a file name in a folder that exists")
+    if path.exists() and any(path.samefile(file) for file in recording.files):
+        raise InputError(f"the array file would replace the recording {path}; choose another name")
+    if path.exists() and not options.overwrite:
+        raise InputError(f"{path} exists; choose another name, or add --overwrite")
+    result = calibrate(recording.open(), guess)
+    errors_m = result.delay_error_m, result.distance_error_m
+    content = {**describe_array(result.array), "estimated": result.is_estimated, **describe_errors(*errors_m)}
+    write_document(path, "array", ARRAY_FILE_VERSION, content)
+    print_array(result.array)
+    print()
+    for fault in result.faults:
+        outcome = "the array file cannot hold this" if fault.kind in _NOT_STORED else "corrected"
+        print(f"found: {fault.text.partition(';')[0]}; {outcome}")
+    print(*filter(None, [*result.notes, fit_sentence(*errors_m)]), f"the array is in {path}", sep="\n")

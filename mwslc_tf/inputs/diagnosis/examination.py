@@ -1,0 +1,182 @@
+"""Measure an excerpt's microphones, and find the faults of their signals: clicks, polarity, offsets and drift."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mwslc_tf.core.geometry import MAX_APERTURE_M, SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.inputs.acoustics.field import Field
+from mwslc_tf.inputs.acoustics.neighbours import Centres, Tree, polarities
+from mwslc_tf.inputs.acoustics.spacing import ROOM_IS_HEARD, Spacing, diffuse_share
+from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts, find_wavefronts
+from mwslc_tf.inputs.diagnosis.clocks import correlations, group_lags_s, likeliest_drifts
+from mwslc_tf.inputs.diagnosis.crackle import crackling, gain_between
+from mwslc_tf.inputs.diagnosis.fit import WavefrontFit
+from mwslc_tf.inputs.diagnosis.offsets import FITS, offsets_from_room, offsets_in_array, refined
+from mwslc_tf.inputs.excerpt import Excerpt
+from mwslc_tf.inputs.mending import Mends, bridged
+
+SHORTEST_S = 0.4
+_CLEAR_STRENGTH, _LEAST_DIFFUSE_SHARE = 0.1, 0.045
+_FEWEST_DRIFT_CLIPS, _CLEARER = 4, 1.15
+_LONGEST_WALK = 2.4  # a walk changes a pair's delay by at most twice its distance
+_WHOLE_WITHIN_S = 1.2e-5  # an offset this near to a whole number of samples is that number
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """What an excerpt of microphones shows. Each part is worked out when it is first needed."""
+
+    field: Field
+    most_wavefronts: int
+
+    @classmethod
+    def of(cls, excerpt: Excerpt, most_wavefronts: int) -> "Measurement":
+        """Take the frames that are not digital silence."""
+        frames = excerpt.spectra()
+        frames = frames.reshape(-1, *frames.shape[2:])
+        is_sound = frames[:, 8].any(axis=-1)
+        return cls(Field.of(frames if is_sound.all() else frames[is_sound], excerpt.sample_rate), most_wavefronts)
+
+    def part(self, microphones: list[int]) -> "Measurement":
+        """Of these microphones, in this order."""
+        return replace(self, field=self.field.part(microphones))
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree.of(self.field)
+
+    @cached_property
+    def wavefronts(self) -> Wavefronts:
+        return find_wavefronts(self.field, self.most_wavefronts)
+
+    @cached_property
+    def spacing(self) -> Spacing:
+        return Spacing.of(self.field, self.wavefronts)
+
+    @cached_property
+    def shows_size(self) -> bool:
+        """Whether the room is heard. In a dry one, a talker in front of an array makes it seem tiny."""
+        return self.spacing.is_heard and diffuse_share(self.field, self.wavefronts) > _LEAST_DIFFUSE_SHARE
+
+    @cached_property
+    def centres(self) -> Centres:
+        return Centres.of(self.field, self.wavefronts, self.tree)
+
+
+class Examination:
+    """Finds what can be mended, and measures the excerpt as it is once mended. Arrays are by microphone."""
+
+    def __init__(self, excerpt: Excerpt, array: MicrophoneArray | None, most_wavefronts: int) -> None:
+        """The excerpt holds only microphones. `array` has their positions, if they are known."""
+        self.excerpt, self._array, self._most = excerpt, array, most_wavefronts
+        count = len(excerpt.audio)
+        self.signs = np.ones(count, int)
+        self.late_s, self.perhaps_late_s, self.drifts = np.zeros((3, count))
+        self.donors: dict[int, tuple[int, float]] = {}
+        self.measurement = Measurement.of(excerpt, most_wavefronts)
+        clicking = crackling(excerpt)
+        signs, is_coherent = polarities(self.measurement.field, self.measurement.tree)
+        if not clicking and is_coherent and (signs > 0).all() and self._is_in_step():
+            return
+        reference = next((one for one in range(count) if one not in clicking), 0)
+        self.delay(group_lags_s(correlations(excerpt, reference)))
+        self._bridge_clicks()
+        self._turn_over()
+        if (self.late_s.any() or not self._is_in_step()) and not self._find_drift(reference):
+            self.refine_offsets(array)
+            if not self._is_in_step():
+                self._align()
+
+    def refine_offsets(self, array: MicrophoneArray | None) -> None:
+        """Settle the size of the offsets that were found, with these positions if there are any."""
+        if self.late_s.any():
+            wavefronts = self.measurement.wavefronts
+            fit = WavefrontFit(array, wavefronts) if array is not None and len(wavefronts) else None
+            self.delay(refined(self.late_s, self.measurement.centres, fit) / SPEED_OF_SOUND)
+
+    def delay(self, late_s: np.ndarray) -> None:
+        """Take it that the microphones are this much later still."""
+        if np.ptp(late_s):
+            self.late_s = self.late_s + late_s
+            self._measure(self.excerpt.advanced(late_s))
+
+    def mends(self, channels: Sequence[int]) -> Mends:
+        """For a recording in which the microphones have these channels. Most channels count as punctual."""
+        rate, values, counts = self.excerpt.sample_rate, *np.unique(self.late_s.round(7), return_counts=True)
+        late = (self.late_s - values[counts.argmax()]) * rate
+        late = np.where(np.abs(late - late.round()) < _WHOLE_WITHIN_S * rate, late.round(), late.round(2))
+        return Mends(
+            frozenset(channel for channel, sign in zip(channels, self.signs, strict=True) if sign < 0),
+            {channel: samples for channel, samples in zip(channels, late.tolist(), strict=True) if samples},
+            {channels[one]: (channels[donor], gain) for one, (donor, gain) in self.donors.items()},
+        )
+
+    def _measure(self, excerpt: Excerpt) -> None:
+        self.excerpt, self.measurement = excerpt, Measurement.of(excerpt, self._most)
+
+    def _is_in_step(self) -> bool:
+        """Whether a known array fits the talkers, and the room is not clearly off centre."""
+        wavefronts = self.measurement.wavefronts
+        if self._array is None or wavefronts.strengths.max(initial=0) < _CLEAR_STRENGTH:
+            return False
+        fit = WavefrontFit(self._array, wavefronts)
+        if fit.misfit(fit.paths_m) > FITS:
+            return False
+        return fit.spare_paths > 1 or not offsets_from_room(self.measurement.centres, wavefronts).any()
+
+    def _bridge_clicks(self) -> None:
+        clicking = crackling(self.excerpt)
+        clean = [one for one in range(len(self.signs)) if one not in clicking]
+        if not (clicking and clean):
+            return
+        likeness, audio = (np.abs(self.measurement.field.decays) ** 2).sum(axis=0), self.excerpt.audio.copy()
+        for one in clicking:
+            donor = clean[likeness[one, clean].argmax()]
+            self.donors[one] = donor, gain_between(self.excerpt, one, donor)
+            audio[one] = bridged(audio[one], self.donors[one][1] * audio[donor], SAMPLE_RATE)
+        self._measure(replace(self.excerpt, audio=audio))
+
+    def _turn_over(self) -> None:
+        signs, _ = polarities(self.measurement.field, self.measurement.tree)
+        if (signs < 0).any():
+            self.signs = self.signs * signs
+            self.excerpt = self.excerpt.with_signs(signs)
+            self.measurement = Measurement(self.measurement.field.mended(signs, 0 * signs), self._most)
+
+    def _find_drift(self, reference: int) -> bool:
+        """Undo the likeliest drift, and see whether the talkers become clearer in a way that no walk explains."""
+        starts_s = self.excerpt.starts_s
+        if len(starts_s) < _FEWEST_DRIFT_CLIPS or not (drifts := likeliest_drifts(self.excerpt, reference)).any():
+            return False
+        steady = self.excerpt.advanced(np.outer(drifts, starts_s + 0.5))
+        after = Measurement.of(steady.advanced(group_lags_s(correlations(steady, reference))), self._most)
+        if after.wavefronts.strengths.sum() < _CLEARER * self.measurement.wavefronts.strengths.sum() + 0.02:
+            return False
+        paths_m, (first, second) = drifts * np.ptp(starts_s) * SPEED_OF_SOUND, after.field.pairs
+        distances_m = np.where(after.spacing.evidence > ROOM_IS_HEARD, after.spacing.best_m, MAX_APERTURE_M)
+        is_odd = False
+        if self._array is not None:
+            distances_m = np.minimum(distances_m, np.maximum(self._array.distances[first, second], distances_m / 2))
+            fit = WavefrontFit(self._array, after.wavefronts)
+            is_odd = np.std(paths_m @ fit.unexplained) > 0.3 * paths_m.std() + 0.005
+            is_odd &= fit.misfit(fit.paths_m) < FITS
+        if not (is_odd or np.any(np.abs(paths_m[first] - paths_m[second]) > _LONGEST_WALK * distances_m)):
+            return False
+        self.drifts = drifts if np.mean(drifts != 0) <= 0.5 else drifts - drifts[drifts != 0][0]
+        self.signs, self.late_s = np.ones_like(self.signs), np.zeros_like(self.late_s)
+        return True
+
+    def _align(self) -> None:
+        centres, wavefronts = self.measurement.centres, self.measurement.wavefronts
+        if self._array is None or not len(wavefronts):
+            late_m, is_certain = offsets_from_room(centres, wavefronts), True
+        else:
+            late_m, is_certain = offsets_in_array(centres, WavefrontFit(self._array, wavefronts))
+        if is_certain:
+            self.delay(late_m / SPEED_OF_SOUND)
+        else:
+            self.perhaps_late_s = late_m / SPEED_OF_SOUND

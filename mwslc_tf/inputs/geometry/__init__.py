@@ -1,0 +1,1 @@
+"""Microphone positions from a recording."""

@@ -1,0 +1,135 @@
+"""Positions that explain the room's coherence and the talkers' delays together.
+
+The coherence gives each distance to some per cent. A talker's delays are exact to a fraction of a millimetre, but say
+nothing of the scale, except that no sound crosses the array more slowly than along it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mwslc_tf.inputs.acoustics.spacing import DISTANCES_M, Spacing
+from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
+
+_COST_OF_COORDINATE = {2: 3.0, 3: 4.0}  # that a plane must gain over a line, and a solid over a plane
+_DOUBT = {2: 0.0, 3: 0.7}  # the share of its largest gain from one wavefront that does not count
+_PATH_ERROR_M, _PATH_ERROR_SHARE = 0.0008, 0.01  # the second is of the array's size
+_CLEAR_STRENGTH = 0.25
+_TOO_SLOW = 0.015  # the deviation by which a wavefront may seem slower than sound
+_NEAREST_M, _USUAL_NEARNESS = 0.25, 2.0  # of a talker; the second is per metre
+_SMALLEST_USUAL_M = 0.06
+_INDEPENDENT_PAIRS = 4.0  # for each microphone; further pairs share the others' errors
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Centred positions (microphones, dimensions) in metres, in no particular frame."""
+
+    positions: np.ndarray
+    cost: float
+    wavefront_costs: np.ndarray  # their parts in it
+
+
+def fit_layout(spacing: Spacing, wavefronts: Wavefronts) -> Layout:
+    """A line, a plane or a solid: the simplest that the measurements allow."""
+    microphones, problem = wavefronts.paths_m.shape[1], _Problem(spacing, wavefronts)
+    best, allowance = problem.solve(1), 0.0
+    for dimensions in range(2, min(3, microphones - 1) + 1):
+        allowance += _COST_OF_COORDINATE[dimensions] * (microphones - dimensions)
+        if best.cost < allowance:
+            break
+        layout = problem.solve(dimensions)
+        # One wavefront may be false, unless it is the strongest, and another dimension would always suit it.
+        doubtful = _DOUBT[dimensions] * (best.wavefront_costs - layout.wavefront_costs)[1:].max(initial=0)
+        if layout.cost + allowance + doubtful < best.cost:
+            best, allowance = layout, 0.0
+    return best
+
+
+class _Problem:
+    """The unknowns are the positions, and each wavefront's direction within the array's span and inverse distance.
+
+    They are scaled by the array's size, which makes them about equally stiff.
+    """
+
+    def __init__(self, spacing: Spacing, wavefronts: Wavefronts) -> None:
+        self._spacing, self._paths_m, self._count = spacing, wavefronts.paths_m, wavefronts.paths_m.shape[1]
+        self._pairs = np.triu_indices(self._count, 1)
+        self._incidence = np.eye(self._count)[self._pairs[0]] - np.eye(self._count)[self._pairs[1]]
+        self._trust = np.sqrt(wavefronts.strengths / wavefronts.strengths.max(initial=1e-9))
+        delays_m = np.abs(self._paths_m[self._trust > 0.7] @ self._incidence.T).max(axis=0, initial=0)
+        self._usual_m = max(_SMALLEST_USUAL_M, float(delays_m.max()))
+        costs = spacing.costs + self._prior(DISTANCES_M)[0] + 10 * (0.9 * delays_m[:, None] > DISTANCES_M)
+        self._distances_m = DISTANCES_M[costs.argmin(axis=1)]
+        self._size_m = max(float(np.percentile(self._distances_m, 80)), 0.02)
+        clarity = np.minimum(wavefronts.strengths / _CLEAR_STRENGTH, 1)
+        self._variances = (_PATH_ERROR_M + _PATH_ERROR_SHARE * self._size_m) ** 2 / clarity
+
+    def solve(self, dimensions: int) -> Layout:
+        """The nearest minimum from `_start`."""
+        from scipy.optimize import minimize  # slow to import, and not needed where the array is given
+
+        positions = self._start(dimensions)
+        towards = -self._paths_m @ np.linalg.pinv(positions, rcond=0.05).T
+        towards /= np.maximum(np.linalg.norm(towards, axis=1, keepdims=True), 1)
+        nearness = np.full(len(towards), 0.5 * min(self._size_m, 0.5))
+        start = np.concatenate([positions.ravel() / self._size_m, towards.ravel(), nearness])
+        limits = (0, min(self._size_m / _NEAREST_M, 1.0))
+        bounds = [(None, None)] * (len(start) - len(towards)) + [limits] * len(towards)
+        options = {"maxfun": 120, "ftol": 1e-5}
+        result = minimize(self._cost, start, (dimensions,), "L-BFGS-B", jac=True, bounds=bounds, options=options)
+        fitted = self._unpacked(result.x, dimensions)
+        return Layout(fitted[0], float(result.fun), self._wavefront_costs(*fitted)[0])
+
+    def _start(self, dimensions: int) -> np.ndarray:
+        """Multidimensional scaling of the distances, within the span that the wavefronts prefer."""
+        squares, centring = np.zeros((self._count, self._count)), np.eye(self._count) - 1 / self._count
+        squares[self._pairs] = self._distances_m**2
+        gram = -0.5 * centring @ (squares + squares.T) @ centring
+        paths_m = self._paths_m * self._trust[:, None] ** 2
+        span = np.linalg.eigh(0.1 * gram + paths_m.T @ paths_m)[1][:, -dimensions:]
+        values, turn = np.linalg.eigh(span.T @ gram @ span)
+        return span @ turn * np.sqrt(np.maximum(values, 0.01 * self._size_m**2))
+
+    def _unpacked(self, values: np.ndarray, dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        split, end = self._count * dimensions, (self._count + len(self._paths_m)) * dimensions
+        positions, towards = values[:split].reshape(-1, dimensions), values[split:end].reshape(-1, dimensions)
+        return (positions - positions.mean(axis=0)) * self._size_m, towards, values[end:] / self._size_m
+
+    def _prior(self, distances_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A weak pull towards the size that the delays suggest, which decides in a dry room. Costs and slopes."""
+        logarithms = np.log(distances_m / self._usual_m)
+        return logarithms**2, 2 * logarithms / distances_m
+
+    def _cost(self, values: np.ndarray, dimensions: int) -> tuple[float, np.ndarray]:
+        positions, towards, nearness = self._unpacked(values, dimensions)
+        steps = self._incidence @ positions
+        distances_m = np.sqrt((steps**2).sum(axis=1) + 1e-6)
+        weight = min(1.0, _INDEPENDENT_PAIRS / self._count)
+        costs, slopes = weight * np.add(self._spacing.at(distances_m), self._prior(distances_m))
+        own_costs, by_position, by_towards, by_nearness = self._wavefront_costs(positions, towards, nearness)
+        by_position += self._incidence.T @ (steps * (slopes / distances_m)[:, None])
+        by_position -= by_position.mean(axis=0)
+        gradient = [by_position.ravel() * self._size_m, by_towards.ravel(), by_nearness / self._size_m]
+        return own_costs.sum() + costs.sum(), np.concatenate(gradient)
+
+    def _wavefront_costs(
+        self, positions: np.ndarray, towards: np.ndarray, nearness: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Heavy-tailed costs, as a wavefront may be false, and their sum's gradients by the three arguments."""
+        along, squares, near = towards @ positions.T, (positions**2).sum(axis=1), nearness[:, None]
+        relative = np.sqrt(np.maximum(1 - 2 * near * along + near**2 * squares, 0.01))  # distances, to the centre's
+        paths_m = (near * squares - 2 * along) / (1 + relative)
+        errors_m = paths_m - paths_m.mean(axis=1, keepdims=True) - self._paths_m
+        lengths = np.sqrt((towards**2).sum(axis=1) + 1e-12)
+        slowness = np.maximum(lengths - 1, 0) / _TOO_SLOW
+        misfits = (errors_m**2).sum(axis=1) / self._variances + slowness**2
+        heights = 2 * self._count * self._trust
+        costs = heights * np.log1p(misfits / self._count) + (nearness / _USUAL_NEARNESS) ** 2
+
+        pull = 2 * heights / (self._count + misfits)
+        by_along = -errors_m * (pull / self._variances)[:, None] / relative
+        by_position = by_along.T @ towards - (nearness @ by_along)[:, None] * positions
+        by_towards = by_along @ positions + (pull * slowness / _TOO_SLOW / lengths)[:, None] * towards
+        by_nearness = (by_along * (paths_m**2 - squares)).sum(axis=1) / 2 + 2 * nearness / _USUAL_NEARNESS**2
+        return costs, by_position, by_towards, by_nearness

@@ -1,0 +1,89 @@
+"""Read a recording once, and settle which array made it and what is wrong with it."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.results import Rig
+from mwslc_tf.inputs.channels import check_channel_limit
+from mwslc_tf.inputs.diagnosis.faults import channels_that
+from mwslc_tf.inputs.diagnosis.roles import MICROPHONE
+from mwslc_tf.inputs.diagnosis.verdict import Verdict, judge_recording
+from mwslc_tf.inputs.excerpt import SampledSource
+from mwslc_tf.inputs.geometry.estimation import Estimate, estimate_array
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.inputs.sources import Source
+from mwslc_tf.inputs.survey import Survey
+
+_RELATIVE_ANGLES = "angles are relative to the first microphones, and may be mirrored"
+_NO_SCALE = "the room is too dry to show the array's size, so angles may be distorted"
+CHECKED_CLIPS = 16
+_logger = logging.getLogger(__name__)
+
+
+def with_given_array(source: Source, array: MicrophoneArray) -> Signals:
+    """Warn of each fault, and mend those that are certain."""
+    sampled = SampledSource(source, CHECKED_CLIPS)
+    signals = replace(Signals.of(sampled, array), source=source)
+    verdict = judge_recording(sampled.sampler.excerpt(), array, signals.channels, signals.is_dead)
+    return _examined(signals, verdict)
+
+
+def with_estimated_array(source: Source) -> Signals:
+    """Likewise, after finding the microphones and their positions."""
+    estimate, survey = estimate_from(source)
+    array, channels = estimate.array, estimate.verdict.likely
+    notes = notes_on(estimate)
+    _logger.info("estimated the array: %s; %s", array_summary(array), "; ".join(notes))
+    signals = Signals(
+        source,
+        array,
+        channels,
+        survey.samples,
+        survey.offset[channels],
+        survey.peak[channels],
+        np.zeros(len(array), bool),
+    )
+    return _examined(signals, estimate.verdict, notes)
+
+
+def estimate_from(source: Source) -> tuple[Estimate, Survey]:
+    """The estimate, and the survey of all channels."""
+    check_channel_limit(source.channels)
+    sampled = SampledSource(source)
+    survey = Survey.of(sampled, range(source.channels))
+    return estimate_array(sampled.sampler.excerpt()), survey
+
+
+def array_summary(array: MicrophoneArray) -> str:
+    """Such as "4 microphones on a line, 15.0 cm across"."""
+    shape = "on a line" if array.is_line else "in space" if np.ptp(array.positions[:, 2]) else "in a plane"
+    return f"{len(array)} microphones {shape}, {100 * array.aperture_m:.1f} cm across"
+
+
+def notes_on(estimate: Estimate) -> list[str]:
+    """What its user should know: the frame, a doubtful size, and each kind of channel that is no microphone."""
+    by_role: dict[str, list[int]] = {}
+    for channel, role in enumerate(estimate.roles):
+        if role != MICROPHONE:
+            by_role.setdefault(role.partition(":")[0], []).append(channel)
+    left_out = [f"{channels_that(channels, 'is', 'are')} left out ({role})" for role, channels in by_role.items()]
+    return [_RELATIVE_ANGLES, *([] if estimate.has_scale else [_NO_SCALE]), *left_out]
+
+
+def _examined(signals: Signals, verdict: Verdict, notes_on_estimate: list[str] | None = None) -> Signals:
+    for fault in verdict.faults:
+        _logger.warning("%s", fault.warning)
+    rig = Rig(
+        positions=signals.array.positions,
+        channels=signals.channels,
+        playback=verdict.playback,
+        is_estimated=notes_on_estimate is not None,
+        delay_error_m=verdict.delay_error_m,
+        distance_error_m=verdict.distance_error_m,
+        faults=[fault.warning for fault in verdict.faults],
+        notes=notes_on_estimate or [],
+    )
+    return replace(signals, mends=verdict.mends, playback=verdict.playback, canceller=verdict.canceller, rig=rig)
