@@ -15,7 +15,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/recordings.md", "docs/streaming.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/arrays.md", "docs/usage.md", "docs/recordings.md", "docs/streaming.md"]
+)
 def test_the_commands_run(tmp_path, monkeypatch, voices, page):
     monkeypatch.chdir(tmp_path)
     audio = conversation(np.outer(np.arange(4), [0.05, 0, 0]), 0.6, [(voices[0][:9600], 0, 30)])[0]
