@@ -10,6 +10,7 @@ from mwslc_tf.core.geometry import SPEED_OF_SOUND
 from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
 
 _LOWEST_BIN, _HIGHEST_HZ, _NARROWEST_HZ = 3, 7500, 3000
+_RUMBLE_BINS = 10
 _EMPTY_BAND_DB = -50  # against the band below `_NARROWEST_HZ`
 _NEIGHBOURS, _RECENT_FRAMES = 9, 6
 _DECAYED = 0.3  # of the recent power
@@ -34,16 +35,16 @@ class Field:
     def of(cls, spectrum: np.ndarray, sample_rate: int) -> "Field":
         """From (frames, bins, microphones) of a recording that had this rate."""
         spectrum = spectrum[:, _LOWEST_BIN : np.searchsorted(FREQUENCIES, min(_HIGHEST_HZ, 0.45 * sample_rate))]
-        powers = spectrum.real**2 + spectrum.imag**2
-        levels = np.einsum("tfm->fm", powers[:, 10:]).sum(axis=0) + 1e-30
-        power = powers @ (levels.mean() / levels)
+        powers = np.moveaxis(spectrum.real**2 + spectrum.imag**2, -1, 0)
+        levels = powers[..., _RUMBLE_BINS:].sum(axis=(1, 2)) + 1e-30
+        power = np.tensordot(levels.mean() / levels, powers, 1)
         bins = _filled_bins(power.mean(axis=0))
-        spectrum, power = spectrum[:, :bins].swapaxes(0, 1), power[:, :bins] + np.float32(1e-9 * power.mean() + 1e-30)
+        spectrum, power = np.ascontiguousarray(spectrum[:, :bins].swapaxes(0, 1)), power[:, :bins] + np.float32(1e-9 * power.mean() + 1e-30)
 
         # A bin is judged with its neighbours. Choosing by its own power would bias the coherence.
         smooth = np.maximum(uniform_filter1d(power, _NEIGHBOURS, axis=1), power / _NEIGHBOURS)
         recent = _recent(smooth, _RECENT_FRAMES)
-        weights = (1e-3 + 1 / (1 + (smooth / (_DECAYED * recent)) ** 4)) / smooth
+        weights = (1e-3 + 1 / (1 + np.square(np.square(smooth / (_DECAYED * recent))))) / smooth
         noise_shares = (weights * np.minimum(_floor(smooth), smooth)).sum(axis=0) / (weights * smooth).sum(axis=0)
         covariance = (spectrum * weights.T[..., None]).swapaxes(1, 2) @ spectrum.conj()
         scales = np.sqrt(np.einsum("fmm->fm", covariance).real) + 1e-12
