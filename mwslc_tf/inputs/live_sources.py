@@ -86,13 +86,21 @@ def _piped_wav(pipe: BufferedIOBase, layout: PcmLayout, declared: int | None) ->
         yield from layout.blocks(pipe, samples, None, more)
 
 
+def _chosen_card(library: Any, device: str, sample_rate: int | None, channels: int) -> int | str:
+    if device.isdecimal():
+        return int(device)
+    try:
+        library.query_devices(device, "input")
+    except ValueError:  # no input has that name, or several have
+        return find_sound_card(library, device, sample_rate, channels)
+    return device
+
+
 def sound_card_input(device: str | None, sample_rate: int | None, channels: int) -> LiveInput:
     """A device by number or by a part of its name, or the default one, at its own rate unless one is given."""
     library = _sounddevice()
     try:
-        chosen = None
-        if device is not None:
-            chosen = int(device) if device.isdecimal() else find_sound_card(library, device, sample_rate, channels)
+        chosen = None if device is None else _chosen_card(library, device, sample_rate, channels)
         details = library.query_devices(chosen, "input")
         sample_rate = sample_rate or round(details["default_samplerate"])
         if details["max_input_channels"] < channels:
@@ -115,7 +123,9 @@ def describe_devices() -> str:
     return str(_sounddevice().query_devices()) or "no sound card was found"
 
 
-def _captured(library: Any, device: int | None, sample_rate: int, channels: int) -> Iterator[np.ndarray | Overrun]:
+def _captured(
+    library: Any, device: int | str | None, sample_rate: int, channels: int
+) -> Iterator[np.ndarray | Overrun]:
     """The driver's thread only queues blocks. If the queue is full it drops them, and counts what it dropped."""
     waiting: queue.Queue[tuple[int, bool, np.ndarray]] = queue.Queue(round(_BACKLOG_S / _BLOCK_S))
     dropped = 0
