@@ -12,6 +12,7 @@ from mwslc_tf.inputs.survey import Survey
 
 _MOST_CLIPS, _FEWEST_CLIPS = 40, 4
 _MOST_VALUES, _MOST_CHANNEL_SECONDS = 2**23, 320
+_FADE_S = 0.004
 _CANDIDATES = 4  # for each clip that is kept; the loudest wins
 
 
@@ -64,6 +65,13 @@ class Excerpt:
         cycles = late_s.reshape(len(self.audio), -1, 1) * np.arange(SAMPLE_RATE // 2 + 1) % 1
         phases = (2 * np.pi * cycles).astype(np.float32)
         return replace(self, audio=scipy.fft.irfft(scipy.fft.rfft(self.audio) * (np.cos(phases) + 1j * np.sin(phases))))
+
+    def aligned(self, late_s: np.ndarray) -> "Excerpt":
+        """Like `advanced`, but silent at the ends of each clip, where its channels no longer belong together."""
+        times_s = np.arange(SAMPLE_RATE) / SAMPLE_RATE
+        inside_s = np.minimum(times_s + min(late_s.min(), 0), 1 - max(late_s.max(), 0) - times_s)
+        fade = np.clip(inside_s / _FADE_S, 0, 1).astype(np.float32)
+        return replace(self, audio=self.advanced(late_s).audio * fade)
 
     def spectra(self) -> np.ndarray:
         """(clips, frames, bins, channels)."""

@@ -10,7 +10,8 @@ from mwslc_tf.core.geometry import SPEED_OF_SOUND
 from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
 
 _LOWEST_BIN, _HIGHEST_HZ, _NARROWEST_HZ = 3, 7500, 3000
-_RUMBLE_BINS = 10
+_RUMBLE_BINS, _FEWEST_BINS = 10, 32
+_SAME_PHASE, _CODED_SHARE = 0.05, 0.3  # in radians, and of the onsets
 _EMPTY_BAND_DB = -50  # against the band below `_NARROWEST_HZ`
 _NEIGHBOURS, _RECENT_FRAMES = 9, 6
 _DECAYED = 0.3  # of the recent power
@@ -39,7 +40,10 @@ class Field:
         levels = powers[..., _RUMBLE_BINS:].sum(axis=(1, 2)) + 1e-30
         power = np.tensordot(levels.mean() / levels, powers, 1)
         bins = _filled_bins(power.mean(axis=0))
-        spectrum, power = np.ascontiguousarray(spectrum[:, :bins].swapaxes(0, 1)), power[:, :bins] + np.float32(1e-9 * power.mean() + 1e-30)
+        spectrum, power = (
+            np.ascontiguousarray(spectrum[:, :bins].swapaxes(0, 1)),
+            power[:, :bins] + np.float32(1e-9 * power.mean() + 1e-30),
+        )
 
         # A bin is judged with its neighbours. Choosing by its own power would bias the coherence.
         smooth = np.maximum(uniform_filter1d(power, _NEIGHBOURS, axis=1), power / _NEIGHBOURS)
@@ -52,12 +56,9 @@ class Field:
         rise = (power / (_recent(power, 3) + 0.3 * recent)).T
         count = int(np.clip(_ONSET_SHARE * len(power), 1, _MOST_ONSETS))
         onsets = spectrum[np.arange(bins)[:, None], np.argpartition(-rise, count - 1, axis=1)[:, :count]]
-        return cls(
-            WAVENUMBERS[:bins].astype(np.float32),
-            onsets / (np.abs(onsets) + 1e-30),
-            covariance / (scales[:, :, None] * scales[:, None]),
-            noise_shares,
-        )
+        onsets /= np.abs(onsets) + 1e-30
+        decays, kept = covariance / (scales[:, :, None] * scales[:, None]), _bins_with_phase(onsets)
+        return cls(WAVENUMBERS[:kept].astype(np.float32), onsets[:kept], decays[:kept], noise_shares[:kept])
 
     @property
     def microphones(self) -> int:
@@ -110,6 +111,18 @@ def _filled_bins(power: np.ndarray) -> int:
     narrowest = int(np.searchsorted(FREQUENCIES[_LOWEST_BIN:], _NARROWEST_HZ))
     is_filled = power >= np.median(power[:narrowest]) * 10 ** (_EMPTY_BAND_DB / 10)
     return max(narrowest, int(np.flatnonzero(is_filled)[-1]) + 1)
+
+
+def _bins_with_phase(onsets: np.ndarray) -> int:
+    """How many bins lie below the band in which joint stereo coding has given two channels one phase."""
+    if onsets.shape[-1] != 2:
+        return len(onsets)
+    is_alike = np.abs((onsets[..., 0] * onsets[..., 1].conj()).imag) < _SAME_PHASE
+    shares = uniform_filter1d(is_alike.mean(axis=1), _FEWEST_BINS // 2)
+    bass, treble = shares[:_FEWEST_BINS].mean(), shares[-_FEWEST_BINS:].mean()
+    if treble < max(_CODED_SHARE, 2 * bass):  # a talker in front is at least as alike in the bass
+        return len(onsets)
+    return max(_FEWEST_BINS, int(np.argmax(shares > bass + (treble - bass) / 4)))
 
 
 def _floor(power: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ LONGEST_PATH_S = 0.0065  # across the widest array
 _BAND_HZ = slice(150, 3600)  # a clip's bins are 1 Hz apart
 _LAGS = 8000  # that cover one second
 _LEAST_DEVIATIONS = 8.0
-_FASTEST_DRIFT, _LEAST_DRIFT_GAIN = 1e-3, 1.15
+_FASTEST_DRIFT, _LEAST_DRIFT_GAIN = 1e-3, 1.04
 _DRIFT_STEPS = 150  # tried in each direction
 _DRIFT_REACH = 160  # lags around the strongest, in which a drift's line passes the clip that has it
 
@@ -61,7 +61,7 @@ def _drift_of(curves: np.ndarray, starts_s: np.ndarray) -> tuple[float, float]:
 
     def scores(rates: np.ndarray) -> np.ndarray:
         firsts = (lag - _DRIFT_REACH + np.round(np.outer(rates, times_s) * _LAGS).astype(int)) % _LAGS
-        return np.maximum(windows[np.arange(len(curves)), firsts] - 2, 0).sum(axis=1).max(axis=1)
+        return np.linalg.norm(windows[np.arange(len(curves)), firsts].sum(axis=1), axis=1)
 
     # Slow drifts are tried in fine steps. A fast one passes through the peaks of other clips.
     finest = 0.25 / _LAGS / np.abs(times_s).max()
@@ -72,6 +72,4 @@ def _drift_of(curves: np.ndarray, starts_s: np.ndarray) -> tuple[float, float]:
     rates = np.concatenate([rates, chords[np.abs(chords) < _FASTEST_DRIFT]])
     rates = rates[scores(rates).argmax()] + finest * np.arange(-8, 9)
     found = scores(rates)
-    return float(rates[np.argmax(found - np.abs(rates))]), float(
-        found.max() / (scores(np.zeros(1))[0] + _LEAST_DEVIATIONS)
-    )
+    return float(rates[np.argmax(found - np.abs(rates))]), float(found.max() / (scores(np.zeros(1))[0] + 1e-9))

@@ -21,6 +21,7 @@ from mwslc_tf.inputs.mending import Mends, bridged
 
 SHORTEST_S = 0.4
 _CLEAR_STRENGTH, _LEAST_DIFFUSE_SHARE = 0.1, 0.045
+_ROOM_DENIES = 4.0
 _FEWEST_DRIFT_CLIPS, _CLEARER = 4, 1.15
 _LONGEST_WALK = 2.4  # a walk changes a pair's delay by at most twice its distance
 _WHOLE_WITHIN_S = 1.2e-5  # an offset this near to a whole number of samples is that number
@@ -102,7 +103,7 @@ class Examination:
         """Take it that the microphones are this much later still."""
         if np.ptp(late_s):
             self.late_s = self.late_s + late_s
-            self._measure(self.excerpt.advanced(late_s))
+            self._measure(self.excerpt.aligned(late_s))
 
     def mends(self, channels: Sequence[int]) -> Mends:
         """For a recording in which the microphones have these channels. Most channels count as punctual."""
@@ -119,14 +120,17 @@ class Examination:
         self.excerpt, self.measurement = excerpt, Measurement.of(excerpt, self._most)
 
     def _is_in_step(self) -> bool:
-        """Whether a known array fits the talkers, and the room is not clearly off centre."""
+        """Whether a known array fits the talkers, and the room does not clearly disagree."""
         wavefronts = self.measurement.wavefronts
         if self._array is None or wavefronts.strengths.max(initial=0) < _CLEAR_STRENGTH:
             return False
         fit = WavefrontFit(self._array, wavefronts)
-        if fit.misfit(fit.paths_m) > FITS:
+        if fit.misfit(fit.paths_m) > FITS or self._room_cost(self._array) > _ROOM_DENIES:
             return False
         return fit.spare_paths > 1 or not offsets_from_room(self.measurement.centres, wavefronts).any()
+
+    def _room_cost(self, array: MicrophoneArray) -> float:
+        return float(self.measurement.spacing.at(array.distances[self.measurement.field.pairs])[0].mean())
 
     def _bridge_clicks(self) -> None:
         clicking = crackling(self.excerpt)

@@ -20,7 +20,8 @@ def offsets_from_room(centres: Centres, wavefronts: Wavefronts) -> np.ndarray:
     tree, best_m, highest = centres.tree, centres.best_m, centres.energies.max(axis=1)
     clear = wavefronts.paths_m[wavefronts.strengths > 0.5 * wavefronts.strengths.max(initial=0)]
     beyond_m = np.abs(clear[:, tree.children] - clear[:, tree.parents] - best_m).max(axis=0, initial=0)
-    is_off = (highest > _LEAST_ENERGY) & (centres.at(np.zeros(len(best_m) + 1)) < _DECISIVE_SHARE * highest)
+    least = _LEAST_ENERGY * (2.5 if len(best_m) == 1 else 1.5)  # a pair has no other link to bear it out
+    is_off = (highest > least) & (centres.at(np.zeros(len(best_m) + 1)) < _DECISIVE_SHARE * highest)
     is_off &= (np.abs(best_m) > 1.5 * centres.half_widths_m + _SMALLEST_M) & (beyond_m < 0.8 * np.abs(best_m))
     return _grouped(tree.summed(best_m * is_off), 2 * _centre_errors_m(centres).max())
 

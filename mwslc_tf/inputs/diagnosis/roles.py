@@ -10,7 +10,7 @@ PLAYBACK = "playback"
 FOREIGN = "not a microphone of this array: it does not hear what the others hear, when they hear it"
 _BAND_EDGES = np.array([6, 14, 24, 38, 56, 80, 112])  # bins, below 3.5 kHz
 _MOST_CLIPS, _POOLED_FRAMES = 12, 6
-_ALIKE_DB, _ALIKE_RATIO = 2.5, 2.0  # how far a microphone's envelope may stray; the ratio is to that of the others
+_ALIKE_DB, _ALIKE_RATIO = 3.5, 2.0  # how far a microphone's envelope may stray; the ratio is to that of the others
 _DEPENDENT = 1e-5  # the share of a channel's power that the others do not explain
 
 

@@ -27,7 +27,7 @@ from mwslc_tf.inputs.mending import Mends
 
 _MOST_WAVEFRONTS = 3
 _ORDER_GAIN = 1.2
-_SMALLEST_SCALE, _LARGEST_SCALE = 0.66, 1.5  # a housing can make an array seem 1.4 times as large
+_SMALLEST_SCALE, _LARGEST_SCALE = 0.7, 1.4  # a housing makes an array seem larger
 _SCALE_GAIN, _ROOM_SCALE_GAIN = 1.5, 2.1  # where the talkers' delays are too long, and on the room's word alone
 _TOO_SLOW = 1.3
 _HOPELESS = 3.5  # misfit
@@ -176,7 +176,8 @@ def _of_geometry(examination: Examination, array: MicrophoneArray, channels: lis
     if likely != channels:
         fault = order_fault(channels, likely)
         faults.append(fault if is_whole else replace(fault, text=fault.text.partition(";")[0]))
-    if scale > 1 and likely == channels and (late_m := suspected_offsets(measurement.centres)).any():
+    is_open = not fit.spare_paths or len(measurement.wavefronts) < 2
+    if scale > 1 and is_open and likely == channels and (late_m := suspected_offsets(measurement.centres)).any():
         return replace(verdict, faults=[doubtful_offset_fault(late_m / SPEED_OF_SOUND, channels)])
     if scale != 1:
         faults.append(scale_fault(scale))
@@ -203,8 +204,8 @@ def _order_and_scale(fit: ArrayFit, measurement: Measurement) -> tuple[list[int]
         candidates.append((cost + (factor != 1) * 0.5, stated, factor))
         if cost > _ORDER_GAIN and len(stated) > 2:
             order = one.best_order()
-            if one.misfit(one.paths_m[:, order]) < FITS:
-                cost = float(one.order_costs(np.array([order]))[0])
+            before, cost = cost, float(one.order_costs(np.array([order]))[0])
+            if one.misfit(one.paths_m[:, order]) < FITS or cost < before / 2:
                 candidates.append((cost + (factor != 1) * 0.5 + _ORDER_GAIN, order, factor))
     _, order, scale = min(candidates)
     if scale != 1 and scaled.misfit(scaled.paths_m[:, order]) > _HOPELESS:

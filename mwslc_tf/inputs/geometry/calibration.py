@@ -64,7 +64,7 @@ def _from_guess(source: Source, guess: MicrophoneArray) -> Calibration:
     playback = tuple(one for one in guess.playback if one not in verdict.likely)
     array = _with_polarity(MicrophoneArray(positions.round(5) + 0.0, tuple(verdict.likely), playback), verdict)
     faults = [fault for fault in findings.faults if fault.kind not in ("scale", "misfit")]
-    return Calibration(array, is_estimated, fit.delay_error_m, fit.distance_error_m, faults, notes)
+    return Calibration(array, is_estimated, fit.delay_error_m, fit.distance_error_m, faults, notes + findings.notes)
 
 
 def _with_polarity(array: MicrophoneArray, verdict: Verdict) -> MicrophoneArray:

@@ -7,7 +7,7 @@ import numpy as np
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MAX_MICROPHONES, MicrophoneArray
 from mwslc_tf.inputs.acoustics.field import correlation
-from mwslc_tf.inputs.acoustics.spacing import DISTANCES_M, ROOM_IS_HEARD
+from mwslc_tf.inputs.acoustics.spacing import DISTANCES_M, ROOM_IS_HEARD, Spacing
 from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 from mwslc_tf.inputs.devices import DEVICES
 from mwslc_tf.inputs.diagnosis.examination import SHORTEST_S, Examination, Measurement
@@ -22,6 +22,7 @@ from mwslc_tf.inputs.geometry.layout import fit_layout
 
 _MOST_WAVEFRONTS = 6
 _UNLIKELY = 3.0  # a distance's cost
+_DRY_WEIGHT = 0.3  # of the room, where it is hardly heard
 _SMALLEST_M = 0.012
 _LEAST_ODD_SHARE = 0.25
 _GIVE_ARRAY = "record with spaced microphones, or give the array"
@@ -74,7 +75,8 @@ def estimate_array(excerpt: Excerpt) -> Estimate:
 
 def estimate_positions(measurement: Measurement) -> np.ndarray:
     """(microphones, 3) in metres, in the conventional frame."""
-    return conventional(fit_layout(measurement.spacing, _possible_wavefronts(measurement)).positions)
+    spacing = measurement.spacing if measurement.shows_size else Spacing(_DRY_WEIGHT * measurement.spacing.costs)
+    return conventional(fit_layout(spacing, _possible_wavefronts(measurement)).positions)
 
 
 def _checked_microphones(roles: list[str]) -> list[int]:

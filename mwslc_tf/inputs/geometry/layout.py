@@ -12,12 +12,13 @@ from mwslc_tf.inputs.acoustics.spacing import DISTANCES_M, Spacing
 from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 
 _COST_OF_COORDINATE = {2: 3.0, 3: 4.0}  # that a plane must gain over a line, and a solid over a plane
+_COINCIDENCE = 5.0  # for each wavefront that fits the simpler shape, though it need not
 _DOUBT = {2: 0.0, 3: 0.7}  # the share of its largest gain from one wavefront that does not count
 _PATH_ERROR_M, _PATH_ERROR_SHARE = 0.0008, 0.01  # the second is of the array's size
 _CLEAR_STRENGTH = 0.25
 _TOO_SLOW = 0.015  # the deviation by which a wavefront may seem slower than sound
 _NEAREST_M, _USUAL_NEARNESS = 0.25, 2.0  # of a talker; the second is per metre
-_SMALLEST_USUAL_M = 0.06
+_SMALLEST_USUAL_M, _PAIR_MARGIN = 0.06, 1.4  # no talker need be at a pair's end
 _INDEPENDENT_PAIRS = 4.0  # for each microphone; further pairs share the others' errors
 
 
@@ -36,6 +37,7 @@ def fit_layout(spacing: Spacing, wavefronts: Wavefronts) -> Layout:
     best, allowance = problem.solve(1), 0.0
     for dimensions in range(2, min(3, microphones - 1) + 1):
         allowance += _COST_OF_COORDINATE[dimensions] * (microphones - dimensions)
+        allowance += _COINCIDENCE * np.count_nonzero(best.wavefront_costs[dimensions - 1 :] < microphones)
         if best.cost < allowance:
             break
         layout = problem.solve(dimensions)
@@ -58,7 +60,7 @@ class _Problem:
         self._incidence = np.eye(self._count)[self._pairs[0]] - np.eye(self._count)[self._pairs[1]]
         self._trust = np.sqrt(wavefronts.strengths / wavefronts.strengths.max(initial=1e-9))
         delays_m = np.abs(self._paths_m[self._trust > 0.7] @ self._incidence.T).max(axis=0, initial=0)
-        self._usual_m = max(_SMALLEST_USUAL_M, float(delays_m.max()))
+        self._usual_m = max(_SMALLEST_USUAL_M, float(delays_m.max())) * (_PAIR_MARGIN if self._count == 2 else 1)
         costs = spacing.costs + self._prior(DISTANCES_M)[0] + 10 * (0.9 * delays_m[:, None] > DISTANCES_M)
         self._distances_m = DISTANCES_M[costs.argmin(axis=1)]
         self._size_m = max(float(np.percentile(self._distances_m, 80)), 0.02)
