@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy.special
 
 from mwslc_tf.inputs.acoustics.field import WAVENUMBERS, Field
 from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
@@ -17,6 +18,7 @@ DISTANCES_M = np.geomspace(0.004, 2.2, 140)
 _LOG_STEP = np.log(DISTANCES_M[1] / DISTANCES_M[0])
 ROOM_IS_HEARD = 3.0  # from this `evidence` on
 _USUAL_DIFFUSE_SHARE = 0.7
+_LEVEL_SHARE = 0.25  # of a decay, which travels level as rooms are wider than high, and has the coherence J0(k d)
 # Deviations of the priors: the diffuse share, its change across the band, and the first two spherical harmonics.
 _DIFFUSE_DEVIATIONS = np.array([0.3, 0.25, 0.2, 0.15])
 _TALKER_DEVIATION, _NOISE_VARIANCE = 0.15, 0.16
@@ -111,7 +113,8 @@ def _all_diffuse_terms() -> np.ndarray:
     phases = np.outer(DISTANCES_M, WAVENUMBERS)
     j0 = np.sin(phases) / phases
     j1 = (j0 - np.cos(phases)) / phases
-    terms = [j0, j0 * WAVENUMBERS / WAVENUMBERS[-1], 1j * j1, 3 * j1 / phases - j0]
+    usual = j0 + _LEVEL_SHARE * (scipy.special.j0(phases) - j0)
+    terms = [usual, usual * WAVENUMBERS / WAVENUMBERS[-1], 1j * j1, 3 * j1 / phases - j0]
     return _as_real(np.stack(terms, axis=1) * _DIFFUSE_DEVIATIONS[:, None])
 
 

@@ -13,7 +13,6 @@ from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 
 _COST_OF_COORDINATE = {2: 3.0, 3: 4.0}  # that a plane must gain over a line, and a solid over a plane
 _COINCIDENCE = 5.0  # for each wavefront that fits the simpler shape, though it need not
-_DOUBT = {2: 0.0, 3: 0.7}  # the share of its largest gain from one wavefront that does not count
 _PATH_ERROR_M, _PATH_ERROR_SHARE = 0.0008, 0.01  # the second is of the array's size
 _CLEAR_STRENGTH = 0.25
 _TOO_SLOW = 0.015  # the deviation by which a wavefront may seem slower than sound
@@ -35,14 +34,15 @@ def fit_layout(spacing: Spacing, wavefronts: Wavefronts) -> Layout:
     """A line, a plane or a solid: the simplest that the measurements allow."""
     microphones, problem = wavefronts.paths_m.shape[1], _Problem(spacing, wavefronts)
     best, allowance = problem.solve(1), 0.0
+    weakness = 1 - wavefronts.strengths / wavefronts.strengths.max(initial=1e-9)
     for dimensions in range(2, min(3, microphones - 1) + 1):
         allowance += _COST_OF_COORDINATE[dimensions] * (microphones - dimensions)
         allowance += _COINCIDENCE * np.count_nonzero(best.wavefront_costs[dimensions - 1 :] < microphones)
         if best.cost < allowance:
             break
         layout = problem.solve(dimensions)
-        # One wavefront may be false, unless it is the strongest, and another dimension would always suit it.
-        doubtful = _DOUBT[dimensions] * (best.wavefront_costs - layout.wavefront_costs)[1:].max(initial=0)
+        # A weak wavefront may be false, and another dimension would always suit it.
+        doubtful = np.max(weakness * (best.wavefront_costs - layout.wavefront_costs), initial=0)
         if layout.cost + allowance + doubtful < best.cost:
             best, allowance = layout, 0.0
     return best
