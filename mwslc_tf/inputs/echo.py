@@ -116,9 +116,8 @@ class EchoCanceller:
         self._filters = filters.astype(np.complex64)
         # The direct sound of the loudspeaker is the strongest part of what the filters put out.
         outputs = self._products[..., count:].swapaxes(1, 2) @ filters.conj()
-        direction = (outputs @ outputs[np.arange(BINS), :, np.abs(np.einsum("fmm->fm", outputs)).argmax(1), None])[
-            ..., 0
-        ]
+        loudest = np.abs(np.einsum("fmm->fm", outputs)).argmax(axis=1)
+        direction = np.einsum("fmn,fn->fm", outputs, outputs[np.arange(BINS), :, loudest])
         self._direction = (direction / (np.linalg.norm(direction, axis=1, keepdims=True) + 1e-30)).astype(np.complex64)
 
 

@@ -105,8 +105,8 @@ class ExcerptSampler:
     def excerpt(self) -> Excerpt:
         """Of what came so far."""
         clips = [(start_s, clip) for _, start_s, clip in self._slots.values()]
-        if self._parts:
-            clips.append((self._position // self._rate, np.concatenate(self._parts)))
+        if self._parts and len(rest := np.concatenate(self._parts)) > 1 and _loudness(rest):
+            clips.append((self._position // self._rate, rest))
         audio = np.zeros((self._channels, len(clips), SAMPLE_RATE), np.float32)
         scale = max((_peak(clip) for _, clip in clips), default=0.0) or 1.0
         for index, (_, clip) in enumerate(clips):

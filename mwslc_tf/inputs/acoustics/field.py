@@ -31,6 +31,7 @@ class Field:
     onsets: np.ndarray  # (bins, onsets, microphones), each of magnitude 1
     decays: np.ndarray  # (bins, microphones, microphones), their complex coherence
     noise_shares: np.ndarray  # (bins,): how much of the decays is the steady floor
+    chance: float  # the RMS coherence that the decays of unrelated channels would have
 
     @classmethod
     def of(cls, spectrum: np.ndarray, sample_rate: int) -> "Field":
@@ -48,7 +49,8 @@ class Field:
         # A bin is judged with its neighbours. Choosing by its own power would bias the coherence.
         smooth = np.maximum(uniform_filter1d(power, _NEIGHBOURS, axis=1), power / _NEIGHBOURS)
         recent = _recent(smooth, _RECENT_FRAMES)
-        weights = (1e-3 + 1 / (1 + np.square(np.square(smooth / (_DECAYED * recent))))) / smooth
+        shares = 1e-3 + 1 / (1 + np.square(np.square(np.minimum(smooth / (_DECAYED * recent), 100))))
+        weights, chance = shares / smooth, float(np.sqrt(np.mean((shares**2).sum(axis=0) / shares.sum(axis=0) ** 2)))
         noise_shares = (weights * np.minimum(_floor(smooth), smooth)).sum(axis=0) / (weights * smooth).sum(axis=0)
         covariance = (spectrum * weights.T[..., None]).swapaxes(1, 2) @ spectrum.conj()
         scales = np.sqrt(np.einsum("fmm->fm", covariance).real) + 1e-12
@@ -58,7 +60,7 @@ class Field:
         onsets = spectrum[np.arange(bins)[:, None], np.argpartition(-rise, count - 1, axis=1)[:, :count]]
         onsets /= np.abs(onsets) + 1e-30
         decays, kept = covariance / (scales[:, :, None] * scales[:, None]), _bins_with_phase(onsets)
-        return cls(WAVENUMBERS[:kept].astype(np.float32), onsets[:kept], decays[:kept], noise_shares[:kept])
+        return cls(WAVENUMBERS[:kept].astype(np.float32), onsets[:kept], decays[:kept], noise_shares[:kept], chance)
 
     @property
     def microphones(self) -> int:

@@ -14,7 +14,7 @@ from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 
 _HALF_WIDTHS_M = np.array([0.012, 0.025, 0.045, 0.08, 0.14, 0.25, 0.5])
 _CLEARLY_NEGATIVE = 1.4
-_LEAST_SCORE = 1.0
+_LEAST_SCORE, _BEYOND_CHANCE = 1.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,11 @@ def polarities(field: Field, tree: Tree) -> tuple[np.ndarray, bool]:
     coherence = (field.decays[:, tree.children, tree.parents] + onsets / field.onsets.shape[1]) / 2
     scores = correlation(coherence[..., None] * _boxes(field)[:, None]) * len(coherence)
     highest, lowest = scores.max(axis=(1, 2)), -scores.min(axis=(1, 2))
-    is_flipped = tree.summed(lowest > np.maximum(_CLEARLY_NEGATIVE * highest, _LEAST_SCORE)) % 2 == 1
+    least = max(_LEAST_SCORE, _BEYOND_CHANCE * np.hypot(field.chance, field.onsets.shape[1] ** -0.5) / 2)
+    is_flipped = tree.summed(lowest > np.maximum(_CLEARLY_NEGATIVE * highest, least)) % 2 == 1
     if is_flipped.mean() > 0.5:
         is_flipped = ~is_flipped
-    return np.where(is_flipped, -1, 1), bool(np.maximum(highest, lowest).min() > _LEAST_SCORE)
+    return np.where(is_flipped, -1, 1), bool(np.maximum(highest, lowest).min() > least)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class Centres:
         parts = np.concatenate([rest[:, None], basis], axis=1).transpose(2, 0, 1)
         scores = bins * correlation(parts[..., None] * boxes[:, None, None])  # (links, parts, widths, lags)
         energies = np.maximum(scores[:, 0], 0) ** 2 / np.maximum(1 - (scores[:, 1:] ** 2).sum(axis=1), 0.1)
+        energies *= energies.max(axis=(1, 2), keepdims=True) > 2 * (_BEYOND_CHANCE * field.chance) ** 2
         return cls(tree, energies.max(axis=1), _HALF_WIDTHS_M[energies.max(axis=2).argmax(axis=1)])
 
     @property

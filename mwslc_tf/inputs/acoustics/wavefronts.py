@@ -32,8 +32,12 @@ def find_wavefronts(field: Field, most: int) -> Wavefronts:
     faintest = _LEAST_DEVIATIONS / np.sqrt(2 * bins * count)
     paths, strengths = list[np.ndarray](), list[float]()
     for _ in range(most):
-        paths_m, claimed, strength = _grown(field, unclaimed, emphasis)
-        unclaimed *= 1 - claimed
+        paths_m = _grown(field, unclaimed, emphasis)
+        waves = field.waves(paths_m)
+        beam = (field.onsets @ waves.conj()[..., None])[..., 0]
+        # Removing onsets leaves false peaks beside their delays. So the first wavefront must stand out among all.
+        strength = _strength(field, waves, beam, unclaimed if paths else np.ones_like(unclaimed), emphasis)
+        unclaimed *= 1 - _shares(beam, microphones)
         if strength > faintest and all(np.ptp(paths_m - other) > _SAME_M for other in paths):
             paths.append(paths_m)
             strengths.append(strength)
@@ -43,9 +47,9 @@ def find_wavefronts(field: Field, most: int) -> Wavefronts:
     return Wavefronts(np.reshape(paths, (-1, microphones))[order], np.array(strengths)[order])
 
 
-def _grown(field: Field, unclaimed: np.ndarray, emphasis: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """From the best pair's delay to all paths. Also each onset's share (bins, onsets) in it, and its strength."""
-    onsets, (_, count, microphones) = field.onsets, field.onsets.shape
+def _grown(field: Field, unclaimed: np.ndarray, emphasis: np.ndarray) -> np.ndarray:
+    """From the best pair's delay to all paths."""
+    onsets, microphones = field.onsets, field.microphones
     paths_m, members = _seed(field, unclaimed, emphasis)
     for _ in range(_ROUNDS):
         waves = field.waves(paths_m) * members
@@ -56,12 +60,14 @@ def _grown(field: Field, unclaimed: np.ndarray, emphasis: np.ndarray) -> tuple[n
         # All move at once, so each goes only its own part of the way.
         paths_m = np.where(members, found_m + (paths_m - found_m) / members.sum(), found_m)
         members = np.ones(microphones, np.float32)
-    waves = field.waves(paths_m)
-    beam = (onsets @ waves.conj()[..., None])[..., 0]
-    agreement = (((unclaimed * beam.conj())[:, None] @ onsets)[:, 0] * waves.conj()).real
-    agreement -= unclaimed.sum(axis=1, keepdims=True)
-    strength = float((agreement * emphasis).mean(axis=0).min()) / (count * (microphones - 1))
-    return paths_m - paths_m.mean(), _shares(beam, microphones), strength
+    return paths_m - paths_m.mean()
+
+
+def _strength(field: Field, waves: np.ndarray, beam: np.ndarray, weights: np.ndarray, emphasis: np.ndarray) -> float:
+    """How well the worst microphone agrees with the others along these waves, from about 0 to 1."""
+    agreement = (((weights * beam.conj())[:, None] @ field.onsets)[:, 0] * waves.conj()).real
+    agreement -= weights.sum(axis=1, keepdims=True)
+    return float((agreement * emphasis).mean(axis=0).min()) / (weights.shape[1] * (field.microphones - 1))
 
 
 def _seed(field: Field, unclaimed: np.ndarray, emphasis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

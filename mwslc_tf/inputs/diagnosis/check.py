@@ -10,8 +10,9 @@ from mwslc_tf.inputs.channels import check_channel_limit, microphone_channels
 from mwslc_tf.inputs.diagnosis.examination import SHORTEST_S
 from mwslc_tf.inputs.diagnosis.faults import Fault, misplaced_fault
 from mwslc_tf.inputs.diagnosis.fit import WavefrontFit
+from mwslc_tf.inputs.diagnosis.placement import live_part, misplaced_channels
 from mwslc_tf.inputs.diagnosis.roles import MICROPHONE, PLAYBACK, channel_roles
-from mwslc_tf.inputs.diagnosis.verdict import Verdict, judge, live_part, misplaced_channels
+from mwslc_tf.inputs.diagnosis.verdict import Verdict, judge
 from mwslc_tf.inputs.excerpt import Excerpt, SampledSource
 from mwslc_tf.inputs.sources import Source
 from mwslc_tf.inputs.survey import Survey

@@ -1,71 +1,28 @@
 """Measure an excerpt's microphones, and find the faults of their signals: clicks, polarity, offsets and drift."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from mwslc_tf.core.geometry import MAX_APERTURE_M, SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.stft import SAMPLE_RATE
-from mwslc_tf.inputs.acoustics.field import Field
-from mwslc_tf.inputs.acoustics.neighbours import Centres, Tree, polarities
-from mwslc_tf.inputs.acoustics.spacing import ROOM_IS_HEARD, Spacing, diffuse_share
-from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts, find_wavefronts
+from mwslc_tf.inputs.acoustics.measurement import Measurement
+from mwslc_tf.inputs.acoustics.neighbours import polarities
+from mwslc_tf.inputs.acoustics.spacing import ROOM_IS_HEARD
 from mwslc_tf.inputs.diagnosis.clocks import correlations, group_lags_s, likeliest_drifts
 from mwslc_tf.inputs.diagnosis.crackle import crackling, gain_between
-from mwslc_tf.inputs.diagnosis.fit import WavefrontFit
-from mwslc_tf.inputs.diagnosis.offsets import FITS, offsets_from_room, offsets_in_array, refined
+from mwslc_tf.inputs.diagnosis.fit import FITS, WavefrontFit
+from mwslc_tf.inputs.diagnosis.offsets import offsets_from_room, offsets_in_array, refined
 from mwslc_tf.inputs.excerpt import Excerpt
 from mwslc_tf.inputs.mending import Mends, bridged
 
 SHORTEST_S = 0.4
-_CLEAR_STRENGTH, _LEAST_DIFFUSE_SHARE = 0.1, 0.045
-_ROOM_DENIES = 4.0
+_CLEAR_STRENGTH = 0.1
+_ROOM_DENIES = 4.0  # a pair's mean cost
 _FEWEST_DRIFT_CLIPS, _CLEARER = 4, 1.15
 _LONGEST_WALK = 2.4  # a walk changes a pair's delay by at most twice its distance
 _WHOLE_WITHIN_S = 1.2e-5  # an offset this near to a whole number of samples is that number
-
-
-@dataclass(frozen=True, eq=False)
-class Measurement:
-    """What an excerpt of microphones shows. Each part is worked out when it is first needed."""
-
-    field: Field
-    most_wavefronts: int
-
-    @classmethod
-    def of(cls, excerpt: Excerpt, most_wavefronts: int) -> "Measurement":
-        """Take the frames that are not digital silence."""
-        frames = excerpt.spectra()
-        frames = frames.reshape(-1, *frames.shape[2:])
-        is_sound = frames[:, 8].any(axis=-1)
-        return cls(Field.of(frames if is_sound.all() else frames[is_sound], excerpt.sample_rate), most_wavefronts)
-
-    def part(self, microphones: list[int]) -> "Measurement":
-        """Of these microphones, in this order."""
-        return replace(self, field=self.field.part(microphones))
-
-    @cached_property
-    def tree(self) -> Tree:
-        return Tree.of(self.field)
-
-    @cached_property
-    def wavefronts(self) -> Wavefronts:
-        return find_wavefronts(self.field, self.most_wavefronts)
-
-    @cached_property
-    def spacing(self) -> Spacing:
-        return Spacing.of(self.field, self.wavefronts)
-
-    @cached_property
-    def shows_size(self) -> bool:
-        """Whether the room is heard. In a dry one, a talker in front of an array makes it seem tiny."""
-        return self.spacing.is_heard and diffuse_share(self.field, self.wavefronts) > _LEAST_DIFFUSE_SHARE
-
-    @cached_property
-    def centres(self) -> Centres:
-        return Centres.of(self.field, self.wavefronts, self.tree)
 
 
 class Examination:

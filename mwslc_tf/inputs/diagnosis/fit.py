@@ -10,6 +10,7 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.inputs.acoustics.spacing import Spacing
 from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 
+FITS, HOPELESS = 1.5, 3.5  # misfits: the largest of a sound array, and the least of a wrong one
 _ERROR_M, _ERROR_SHARE = 0.001, 0.02  # of a path at a sound array in its housing; the share is of the aperture
 _SPEED_ERROR = 0.08
 _CLEAR_STRENGTH = 0.2

@@ -7,9 +7,8 @@ import numpy as np
 
 from mwslc_tf.inputs.acoustics.neighbours import Centres
 from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
-from mwslc_tf.inputs.diagnosis.fit import WavefrontFit
+from mwslc_tf.inputs.diagnosis.fit import FITS, WavefrontFit
 
-FITS = 1.5  # the largest misfit of a sound array
 _SMALLEST_M = 0.015
 _LEAST_ENERGY, _DECISIVE_SHARE = 1.0, 0.15  # of a box off the centre, and what a centred one may reach of it
 _CENTRE_ERROR_M, _CENTRE_ERROR_SHARE = 0.005, 0.25  # the share is of the box's half width

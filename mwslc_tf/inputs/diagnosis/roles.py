@@ -72,6 +72,8 @@ def _largest_family(distances_db: np.ndarray) -> list[int]:
 def _mix(products: np.ndarray) -> int | None:
     """The channel that is a sum of others, if there is one. The products are of the steps."""
     levels = np.sqrt(np.diag(products))
+    if not levels.all():
+        return None
     values, vectors = np.linalg.eigh(products / np.outer(levels, levels))
     if values[0] > _DEPENDENT or values[0] > 0.01 * values[values > _DEPENDENT].min():
         return None

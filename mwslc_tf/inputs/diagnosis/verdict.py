@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
-from mwslc_tf.inputs.diagnosis.examination import SHORTEST_S, Examination, Measurement
+from mwslc_tf.inputs.acoustics.measurement import Measurement
+from mwslc_tf.inputs.diagnosis.examination import SHORTEST_S, Examination
 from mwslc_tf.inputs.diagnosis.faults import (
     Fault,
     doubtful_offset_fault,
@@ -17,20 +17,17 @@ from mwslc_tf.inputs.diagnosis.faults import (
     order_fault,
     scale_fault,
 )
-from mwslc_tf.inputs.diagnosis.fit import ArrayFit, WavefrontFit
-from mwslc_tf.inputs.diagnosis.offsets import FITS, suspected_offsets
+from mwslc_tf.inputs.diagnosis.fit import HOPELESS, ArrayFit
+from mwslc_tf.inputs.diagnosis.offsets import suspected_offsets
+from mwslc_tf.inputs.diagnosis.order_and_scale import order_and_scale
+from mwslc_tf.inputs.diagnosis.placement import live_part, misplaced_channels
 from mwslc_tf.inputs.diagnosis.playback import Echo, avoid_echo, cancel_echo, playing_clips
-from mwslc_tf.inputs.diagnosis.roles import MICROPHONE, channel_roles, microphones_of
+from mwslc_tf.inputs.diagnosis.roles import MICROPHONE, channel_roles
 from mwslc_tf.inputs.echo import EchoCanceller
 from mwslc_tf.inputs.excerpt import Excerpt
 from mwslc_tf.inputs.mending import Mends
 
 _MOST_WAVEFRONTS = 3
-_ORDER_GAIN = 1.2
-_SMALLEST_SCALE, _LARGEST_SCALE = 0.7, 1.4  # a housing makes an array seem larger
-_SCALE_GAIN, _ROOM_SCALE_GAIN = 1.5, 2.1  # where the talkers' delays are too long, and on the room's word alone
-_TOO_SLOW = 1.3
-_HOPELESS = 3.5  # misfit
 _CLEAR_STRENGTH, _BEYOND_DOUBT = 0.08, 0.3  # a weaker wavefront may be false, so the room must disagree too
 _ROOM_DISAGREES = 1.5
 
@@ -79,21 +76,14 @@ def judge(
         echo = (avoid_echo if is_live else cancel_echo)(excerpt, channels, playback)
         heard = echo.cleaned
     if heard.seconds < SHORTEST_S:
-        return Verdict(
-            channels,
-            mends=_timed(Mends(frozenset(array.inverted)), excerpt, channels, playback, echo),
-            playback=playback,
-        )
+        mends = _timed(Mends(frozenset(array.inverted)), excerpt, channels, playback, echo)
+        return Verdict(channels, mends=mends, playback=playback)
     if array.inverted:
         heard = heard.with_signs(np.where(np.isin(channels, array.inverted), -1, 1))
     examination = Examination(heard, array, _MOST_WAVEFRONTS)
     verdict = _of_geometry(examination, array, channels, is_whole)
-    is_unclear = not len(examination.measurement.wavefronts)
-    if (
-        (verdict.faults or is_unclear)
-        and echo is None
-        and not (examination.mends(channels) or examination.drifts.any())
-    ):
+    is_unexplained = verdict.faults or not len(examination.measurement.wavefronts)
+    if is_unexplained and echo is None and not (examination.mends(channels) or examination.drifts.any()):
         roles = zip(channels, channel_roles(heard), strict=True)
         if strangers := [Fault("channel", f"channel {one} is {role}") for one, role in roles if role != MICROPHONE]:
             verdict = Verdict(channels, strangers)
@@ -118,42 +108,6 @@ def with_mends(
     )
 
 
-def live_part(
-    array: MicrophoneArray, channels: list[int], is_out: np.ndarray
-) -> tuple[MicrophoneArray, list[int]] | None:
-    """The array and the channels of the microphones that are not out, unless those make no array."""
-    if channels and not is_out.any():
-        return array, channels
-    kept = [channel for channel, out in zip(channels, is_out, strict=True) if not out]
-    inverted = tuple(one for one in array.inverted if one in kept)
-    try:
-        return MicrophoneArray(array.positions[np.flatnonzero(~is_out)], tuple(kept), array.playback, inverted), kept
-    except InputError:
-        return None
-
-
-def misplaced_channels(
-    excerpt: Excerpt, array: MicrophoneArray, stated: Sequence[int], roles: list[str]
-) -> list[int] | None:
-    """Where the microphones seem to be, if some stated channel is none and enough others are.
-
-    Devices deliver them in a run, which a driver may have wrapped around the last channel.
-    """
-    count, channels, usable = len(array), len(roles), microphones_of(roles)
-    if len(usable) < count or (stated and set(stated) <= set(usable)):
-        return None
-    runs = [[(start + step) % channels for step in range(count)] for start in range(channels)]
-    runs = [run for run in runs if set(run) <= set(usable)]
-    if not runs:
-        return None if stated else usable[:count]
-
-    def misfit(run: list[int]) -> float:
-        fit = WavefrontFit(array, Measurement.of(excerpt.part(run), _MOST_WAVEFRONTS).wavefronts)
-        return float(fit.misfit(fit.paths_m))
-
-    return runs[0] if len(runs) == 1 else min(runs, key=misfit)
-
-
 def _timed(mends: Mends, excerpt: Excerpt, channels: list[int], playback: list[int], echo: Echo | None) -> Mends:
     if echo is None or not echo.late_s:
         return mends
@@ -171,7 +125,7 @@ def _of_geometry(examination: Examination, array: MicrophoneArray, channels: lis
     verdict = Verdict(
         channels, delay_error_m=fit.delay_error_m, distance_error_m=fit.distance_error_m, measurement=measurement
     )
-    order, scale = _order_and_scale(fit, measurement)
+    order, scale = order_and_scale(fit, measurement)
     likely, faults = [channels[one] for one in order], []
     if likely != channels:
         fault = order_fault(channels, likely)
@@ -183,31 +137,6 @@ def _of_geometry(examination: Examination, array: MicrophoneArray, channels: lis
         faults.append(scale_fault(scale))
     strength, room_cost = measurement.wavefronts.strengths.max(initial=0), fit.room_costs(np.arange(len(array)))
     is_clear = strength > _BEYOND_DOUBT or (strength > _CLEAR_STRENGTH and room_cost > _ROOM_DISAGREES)
-    if not faults and is_clear and fit.misfit(fit.paths_m) > _HOPELESS:
+    if not faults and is_clear and fit.misfit(fit.paths_m) > HOPELESS:
         faults.append(Fault("misfit", "the delays fit this layout in no channel order; check the positions"))
     return replace(verdict, likely=likely, faults=faults, scale=scale)
-
-
-def _order_and_scale(fit: ArrayFit, measurement: Measurement) -> tuple[list[int], float]:
-    """Each as stated, unless another is clearly better. A wrong order can pass for a wrong scale, and the reverse."""
-    stated = list(range(len(fit.array)))
-    scale, gain = fit.best_scale()
-    is_too_slow = scale > 1 and fit.reaches(fit.paths_m)[fit.trust > 0.5].max(initial=0) > _TOO_SLOW
-    is_scaled = not _SMALLEST_SCALE < scale < _LARGEST_SCALE and (
-        gain > _SCALE_GAIN if is_too_slow else gain > _ROOM_SCALE_GAIN and measurement.shows_size
-    )
-    if is_scaled:
-        scaled = ArrayFit(fit.array, measurement.wavefronts, measurement.spacing, scale)
-    candidates = []
-    for one, factor in [(fit, 1.0), *([(scaled, scale)] if is_scaled else [])]:
-        cost = float(one.order_costs(np.array([stated]))[0])
-        candidates.append((cost + (factor != 1) * 0.5, stated, factor))
-        if cost > _ORDER_GAIN and len(stated) > 2:
-            order = one.best_order()
-            before, cost = cost, float(one.order_costs(np.array([order]))[0])
-            if one.misfit(one.paths_m[:, order]) < FITS or cost < before / 2:
-                candidates.append((cost + (factor != 1) * 0.5 + _ORDER_GAIN, order, factor))
-    _, order, scale = min(candidates)
-    if scale != 1 and scaled.misfit(scaled.paths_m[:, order]) > _HOPELESS:
-        return stated, 1.0
-    return order, scale

@@ -7,10 +7,11 @@ import numpy as np
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MAX_MICROPHONES, MicrophoneArray
 from mwslc_tf.inputs.acoustics.field import correlation
+from mwslc_tf.inputs.acoustics.measurement import Measurement
 from mwslc_tf.inputs.acoustics.spacing import DISTANCES_M, ROOM_IS_HEARD, Spacing
 from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 from mwslc_tf.inputs.devices import DEVICES
-from mwslc_tf.inputs.diagnosis.examination import SHORTEST_S, Examination, Measurement
+from mwslc_tf.inputs.diagnosis.examination import SHORTEST_S, Examination
 from mwslc_tf.inputs.diagnosis.faults import drift_fault
 from mwslc_tf.inputs.diagnosis.fit import ArrayFit
 from mwslc_tf.inputs.diagnosis.playback import cancel_echo, playing_clips
