@@ -4,6 +4,7 @@ Run: python training/fit_post_filter.py ROOM_BANK SPEECH_FOLDER mwslc_tf/pretrai
 """
 
 import argparse
+from itertools import chain
 from pathlib import Path
 
 import keras
@@ -13,17 +14,21 @@ from tqdm import trange
 
 from mwslc_tf.backend.beamforming import post_filter
 from mwslc_tf.backend.beamforming.beamformer import Beamformer
+from mwslc_tf.backend.beamforming.moving import courses
 from mwslc_tf.backend.estimator import Masks
-from mwslc_tf.core.geometry import MicrophoneArray
-from mwslc_tf.core.stft import SAMPLE_RATE, istft, stft
+from mwslc_tf.core.geometry import MicrophoneArray, angles_of, normalised, unit_vectors
+from mwslc_tf.core.steering import SEGMENT_FRAMES
+from mwslc_tf.core.stft import HOP, SAMPLE_RATE, istft, stft
 from mwslc_tf.core.storage import write_document
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
+from mwslc_tf.data.lifelike_scenes import LifelikeSceneSampler
 from mwslc_tf.data.mixing import mix
-from mwslc_tf.data.scenes import diffuse_field
+from mwslc_tf.data.scenes import Scene, diffuse_field
 from mwslc_tf.runtime.model import TrainedModel, load_model
 
 _BINS_PER_SPEAKER = 3000
 _BATCH = 2048
+_STILL_DEG = 2.5
 
 
 def ringing(rng: np.random.Generator, array: MicrophoneArray, voices: np.ndarray) -> np.ndarray:
@@ -39,6 +44,22 @@ def ringing(rng: np.random.Generator, array: MicrophoneArray, voices: np.ndarray
         tail = sosfilt(low_pass, tail * 10 ** (level_db / 20) / np.linalg.norm(tail[:, 0]), axis=0)
         total += fftconvolve(voice[:, None], tail, axes=0)[: len(voices)]
     return total.astype(np.float32)
+
+
+def tracked_angles(rng: np.random.Generator, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuths and elevations (segments or 1, speakers) as the tracker gives them: a little off, and at rest for
+    those who hardly move.
+    """
+    if scene.paths is None:
+        towards = unit_vectors(scene.azimuth_deg, scene.elevation_deg)[None]
+    else:
+        towards = scene.paths[:, ::SEGMENT_FRAMES].swapaxes(0, 1)
+        towards = (towards + np.concatenate([towards[1:], towards[-1:]])) / 2
+        mean = towards.mean(axis=0)
+        is_still = np.degrees(np.linalg.norm(towards - mean, axis=-1)).mean(axis=0) < _STILL_DEG
+        towards = np.where(is_still[:, None], mean, towards)
+    azimuth_deg, elevation_deg = angles_of(normalised(towards))
+    return azimuth_deg + rng.normal(0, 1, len(scene.azimuth_deg)), elevation_deg
 
 
 def examples(rng: np.random.Generator, sampler: SceneSampler, model: TrainedModel) -> list[np.ndarray]:
@@ -57,12 +78,13 @@ def examples(rng: np.random.Generator, sampler: SceneSampler, model: TrainedMode
     if rng.random() < 0.15:  # hiss, far louder than the scenes' own
         level = istft(direct, samples).std() * 10 ** (rng.uniform(-20, 0) / 20)
         spectrum += stft(rng.normal(0, level, (samples, len(scene.array))).astype(np.float32))
-    directions = (scene.azimuth_deg + rng.normal(0, 1, len(scene.azimuth_deg)), scene.elevation_deg)
+    directions = tracked_angles(rng, scene)
     masks = model.estimator(scene.array).masks(spectrum, *directions)
     outputs = Beamformer(post_filter=False)(scene.array, spectrum, masks, *directions)
     if rng.random() < 0.12:  # the paper's networks have only the ratio mask
         masks = Masks(masks.ratio, masks.ratio)
-    features, rows = post_filter.BinFeatures(spectrum, masks, outputs), []
+    moving = courses(scene.array, unit_vectors(*directions), len(spectrum), HOP)
+    features, rows = post_filter.BinFeatures(spectrum, masks, outputs, moving), []
     for speaker in range(outputs.shape[-1]):
         output, power = outputs[..., speaker], np.abs(outputs[..., speaker]).astype(float) ** 2 + 1e-20
         chances = 0.55 * power / power.sum() + 0.45 * power**0.3 / np.sum(power**0.3)
@@ -90,15 +112,17 @@ def main() -> None:
     parser.add_argument("output", type=Path, help="the JSON file to write")
     parser.add_argument("--noise", type=Path, help="a folder of noise")
     parser.add_argument("--model", default="steered", help="whose masks to use")
-    parser.add_argument("--scenes", type=int, default=600)
+    parser.add_argument("--scenes", type=int, default=900)
     parser.add_argument("--epochs", type=int, default=6)
     options = parser.parse_args()
 
     keras.utils.set_random_seed(0)
-    sampler = SceneSampler(room_paths(options.rooms), Corpus(options.speech), options.noise and Corpus(options.noise))
+    material = room_paths(options.rooms), Corpus(options.speech), options.noise and Corpus(options.noise)
+    samplers = SceneSampler(*material), LifelikeSceneSampler(*material)
     model = load_model(options.model)
     scenes = trange(options.scenes, unit="scene", disable=None)
-    rows = np.concatenate([part for scene in scenes for part in examples(np.random.default_rng(scene), sampler, model)])
+    parts = (examples(np.random.default_rng(scene), samplers[scene % 2], model) for scene in scenes)
+    rows = np.concatenate(list(chain.from_iterable(parts)))
     weights = [np.round(values.astype(float), 5).tolist() for values in fitted(rows, options.epochs).get_weights()]
     layers = [{"kernel": kernel, "bias": bias} for kernel, bias in zip(weights[::2], weights[1::2], strict=True)]
     write_document(options.output, post_filter.DOCUMENT_KIND, post_filter.DOCUMENT_VERSION, {"layers": layers})

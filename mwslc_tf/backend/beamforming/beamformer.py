@@ -48,5 +48,6 @@ class Beamformer:
                 outputs[..., i] = follow_speaker(spectrum.transpose(1, 2, 0), 1 - masks.ratio[..., i].T, steering).T
             return outputs
         steering = array.steering_vectors(towards[0], wpd.FREQUENCIES)
-        outputs = wpd.wpd(spectrum, masks, steering, courses(array, towards, len(spectrum), wpd.HOP_SAMPLES))
-        return post_filter(spectrum, masks, outputs) if self.is_post_filtered else outputs
+        moving = courses(array, towards, len(spectrum), wpd.HOP_SAMPLES)
+        outputs = wpd.wpd(spectrum, masks, steering, moving)
+        return post_filter(spectrum, masks, outputs, moving) if self.is_post_filtered else outputs

@@ -1,5 +1,6 @@
 """A distortionless beamformer that follows a moving speaker. Signals here are (bins, microphones, frames)."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,11 @@ class Course(NamedTuple):
     is_brisk: bool
 
 
-def courses(array: MicrophoneArray, towards: np.ndarray, frames: int, hop: int) -> dict[int, Course]:
-    """By speaker, for those who move in `towards` (segments, speakers, 3), once the `frames` have that hop."""
+Courses = Mapping[int, Course]  # by the index of the speaker
+
+
+def courses(array: MicrophoneArray, towards: np.ndarray, frames: int, hop: int) -> Courses:
+    """For those who move in `towards` (segments, speakers, 3), once the `frames` have that hop."""
     blocks = np.arange(0, frame_count((frames - 1) * HOP, hop), BLOCK_FRAMES) + BLOCK_FRAMES / 2
     segments, frequencies = blocks * hop / (SEGMENT_FRAMES * HOP) - 0.5, np.linspace(0, SAMPLE_RATE / 2, hop + 1)
     found = {}

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from mwslc_tf.backend.beamforming.moving import Courses
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.core.storage import read_document
@@ -23,9 +24,9 @@ _MOST_MAKE_UP = 2.5
 _LEVEL_FLOOR = 1e-4  # of the output's mean power at that frequency
 
 
-def post_filter(spectrum: np.ndarray, masks: Masks, outputs: np.ndarray) -> np.ndarray:
+def post_filter(spectrum: np.ndarray, masks: Masks, outputs: np.ndarray, moving: Courses | None = None) -> np.ndarray:
     """Scale the outputs (frames, bins, speakers) that were made from the spectrum (frames, bins, microphones)."""
-    features, layers = BinFeatures(spectrum, masks, outputs), _pretrained_layers()
+    features, layers = BinFeatures(spectrum, masks, outputs, moving or {}), _pretrained_layers()
 
     def level_keeping_gains(speaker: int) -> np.ndarray:
         """Gains with the least error shrink the speech too, so they are raised to a mean of 1 over its clear bins."""
@@ -51,8 +52,8 @@ def gains(features: list[np.ndarray], layers: Layers) -> np.ndarray:
 class BinFeatures:
     """What the perceptron reads. No feature depends on the recording's level, or on the array."""
 
-    def __init__(self, spectrum: np.ndarray, masks: Masks, outputs: np.ndarray) -> None:
-        self._masks, self._outputs = masks, outputs
+    def __init__(self, spectrum: np.ndarray, masks: Masks, outputs: np.ndarray, moving: Courses) -> None:
+        self._masks, self._outputs, self._moving = masks, outputs, moving
         parts = np.ascontiguousarray(spectrum, np.complex64).view(np.float32)
         self._mixture = np.einsum("tkc,tkc->tk", parts, parts) / spectrum.shape[-1]
         self._first = spectrum[..., 0].conj() / (np.abs(spectrum[..., 0]) + 1e-20)
@@ -83,9 +84,10 @@ class BinFeatures:
             (direct * power).mean(axis=0) / usual,
             0.5 * np.log((np.arange(len(usual)) + 1) / 24),
         ]
-        return [
-            np.broadcast_to(np.asarray(one, np.float32), power.shape) for one in per_bin + per_frame + per_frequency
-        ]
+        course = self._moving.get(speaker)  # a moving speaker's output keeps more of the room
+        motion = 0.0 if course is None else 1.0 if course.is_brisk else 0.5
+        features = [*per_bin, *per_frame, *per_frequency, motion]
+        return [np.broadcast_to(np.asarray(one, np.float32), power.shape) for one in features]
 
 
 def _neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

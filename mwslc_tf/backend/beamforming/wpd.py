@@ -5,8 +5,6 @@ WPE followed by a distortionless beamformer, both with frames weighted by the in
 factored form is used here because the steering vector is best estimated between the two steps.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from mwslc_tf.backend.beamforming.dereverberation import dereverberate, prediction_taps
@@ -16,7 +14,7 @@ from mwslc_tf.backend.beamforming.linear_algebra import (
     loaded,
     weighted_covariance,
 )
-from mwslc_tf.backend.beamforming.moving import Course, follow_speaker
+from mwslc_tf.backend.beamforming.moving import Courses, follow_speaker
 from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
 from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
 from mwslc_tf.backend.estimator import Masks
@@ -34,9 +32,7 @@ _MASKED_POWER_SHARE = 0.3
 _BAND_BINS = 65
 
 
-def wpd(
-    spectrum: np.ndarray, masks: Masks, steering: np.ndarray, courses: Mapping[int, Course] | None = None
-) -> np.ndarray:
+def wpd(spectrum: np.ndarray, masks: Masks, steering: np.ndarray, courses: Courses | None = None) -> np.ndarray:
     """Separate (frames, bins, microphones) into (frames, bins, speakers).
 
     `steering` (bins, microphones, speakers) holds the anechoic vectors at this module's `FREQUENCIES`. `courses`
@@ -59,7 +55,7 @@ def on_own_bins(steering: np.ndarray) -> np.ndarray:
 
 
 def _two_passes(
-    signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, courses: Mapping[int, Course]
+    signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray, courses: Courses
 ) -> np.ndarray:
     """From signals (bins, microphones, frames) to outputs shaped as the masks, (speakers, bins, frames).
 
