@@ -94,8 +94,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("data", "cache", "bank"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--walls", type=int, default=30, help="scenes beside a hard wall")
-    parser.add_argument("--rooms", type=int, default=350, help="other scenes")
+    parser.add_argument("--walls", type=int, default=60, help="scenes beside a hard wall")
+    parser.add_argument("--rooms", type=int, default=700, help="other scenes")
     parser.add_argument("--model", default="steered")
     options = parser.parse_args()
     model = load_model(options.model)
