@@ -26,7 +26,7 @@ class Cues(NamedTuple):
 
 
 # A logistic regression, from tools/fit_reflections.py. It counts a lost talker as worse than a surplus one.
-_WEIGHTS, _PRIOR_ODDS = Cues(7.4, -0.7, 3.0, 1.2, 0.0, 2.9), -5.6
+_WEIGHTS, _PRIOR_ODDS = Cues(6.7, -2.1, 2.9, 1.1, 0.9, 2.3), -4.6
 
 
 def reflection_log_odds(cues: Cues) -> float:
