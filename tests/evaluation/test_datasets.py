@@ -70,10 +70,10 @@ def test_the_first_benchmark_mixtures(reporting_data, tmp_path):
         assert summary["recall_percent"] > 80
 
 
-def test_the_real_triangle_has_no_ghost_and_one_missing_speaker_at_most(reporting_data, tmp_path):
+def test_every_speaker_of_the_real_triangle_is_found_and_no_ghost(reporting_data, tmp_path):
     summary = evaluate(tmp_path, reporting_data / "real", "--tolerance", 10)["triangle3"]
     assert summary["precision_percent"] == 100
-    assert summary["recall_percent"] > 91  # of twelve, one is taken for a reflection
+    assert summary["recall_percent"] == 100
 
 
 def test_eight_measured_microphones_do_not_cancel_the_speakers(reporting_data, tmp_path):
