@@ -16,6 +16,7 @@ from mwslc_tf.core.sphere import Sphere
 _SLIP_S, _SLIP_SHARE = 0.2, 0.05  # for this long, one person can seem to be in two places
 _TRAIL_SHARE = 0.4  # of a piece's top height: lower peaks linger where someone has just been
 _TURN_SUPPORT_S = 0.1  # a fainter piece is no turn
+_SPREADS = 2.0  # standard deviations, within which two groups' places overlap
 _MOST_GROUPS = 200  # that are compared at once
 
 
@@ -94,7 +95,11 @@ class _Merger:
         odds = self._voice.log_odds(voices @ voices[label], self._voices_s, self._voices_s[label], gaps_deg)
         walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
         odds += self._motion_odds(label) + self._motion.walker_odds * walks * walks[label]
-        odds += self._motion.return_odds * self._returns(label) * (1 - np.maximum(walks, walks[label]))
+        # Going back and forth says nothing where either has been all over those places anyway.
+        strays_deg = self._sphere.gap_deg(self._lines.point, places[self._labels])
+        variances = self._by_group(self._supports_s * strays_deg**2) / (supports_s + 1e-300)
+        apartness = np.maximum(1 - _SPREADS**2 * (variances + variances[label]) / (gaps_deg**2 + 1e-9), 0)
+        odds += self._motion.return_odds * self._returns(label) * apartness * (1 - np.maximum(walks, walks[label]))
         return np.where(is_ruled_out, -np.inf, odds)
 
     def _motion_odds(self, label: int) -> np.ndarray:

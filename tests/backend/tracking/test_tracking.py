@@ -100,6 +100,12 @@ def test_a_voice_joins_someone_who_leans_to_and_fro():
     assert grouping([turn(9 * number, 8, 40 + 8 * (number % 2), voice=0) for number in range(6)]) == [[*range(6)]]
 
 
+def test_odd_sounding_words_within_a_speakers_range_stay_theirs():
+    usual = [turn(12 * number, 8, 36 + 4 * (number % 3), voice=0) for number in range(12)]
+    odd = [turn(24 * number + 9, 0.8, 44, voice=1) for number in range(5)]
+    assert len(grouping(usual + odd)) == 1
+
+
 def test_a_voice_may_differ_more_from_another_seat():
     from_one_seat, from_two = VOICE.log_odds(0.5, 20.0, 20.0, np.array([0, 90]))
     assert from_one_seat < 0 < from_two
