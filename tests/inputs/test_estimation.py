@@ -70,9 +70,10 @@ def test_channels_that_are_no_microphones_are_left_out(demo_audio, rng):
     ]
 
 
-def test_polarity_and_offsets_are_mended_without_an_array(demo_audio):
-    rig = estimated(np.c_[demo_audio[:, :3] * [1, -1, 1], np.roll(demo_audio[:, 3:], 320, axis=0)])
-    assert [fault[:22] for fault in rig.faults] == ["channel 1 is inverted;", "channels 3, 4, 5 are 2"]
+@pytest.mark.parametrize(("late", "time"), [(16, "1"), (320, "2")])
+def test_polarity_and_offsets_are_mended_without_an_array(demo_audio, late, time):
+    rig = estimated(np.c_[demo_audio[:, :3] * [1, -1, 1], np.roll(demo_audio[:, 3:], late, axis=0)])
+    assert [fault[:22] for fault in rig.faults] == ["channel 1 is inverted;", f"channels 3, 4, 5 are {time}"]
     assert error_m(rig.positions, parse_array(DEMO_ARRAY).positions) < 0.008
 
 

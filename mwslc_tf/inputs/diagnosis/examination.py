@@ -135,6 +135,12 @@ class Examination:
         centres, wavefronts = self.measurement.centres, self.measurement.wavefronts
         if self._array is None or not len(wavefronts):
             late_m, is_certain = offsets_from_room(centres, wavefronts), True
+            # Only the room can witness such an offset, so it must be heard once the offset is removed.
+            if (
+                late_m.any()
+                and not Measurement.of(self.excerpt.aligned(late_m / SPEED_OF_SOUND), self._most).shows_size
+            ):
+                return
         else:
             late_m, is_certain = offsets_in_array(centres, WavefrontFit(self._array, wavefronts))
         if is_certain:
