@@ -76,24 +76,14 @@ def separate_to_folder(
             **details,
         }
         if report:
-            write_report(staging, recording.title, located)
+            write_report(staging, recording.title, located, track_format)
             content["report"] = REPORT_FILE
-            _link_report_to_tracks(staging / REPORT_FILE, len(tracks), track_format)
         gain = convert_tracks(tracks, track_format)
         content |= {"track_format": track_format, "track_gain": gain}
         write_documents(staging, recording.id, located.locations, content, track_format)
     if gain != 1:
         _logger.info("all tracks have a gain of %g (%+.1f dB), to suit %s", gain, 20 * math.log10(gain), track_format)
     return located.locations
-
-
-def _link_report_to_tracks(report: Path, speakers: int, track_format: str) -> None:
-    """The page is made from the float tracks. Where it links to them, it must follow their change of name."""
-    page = report.read_bytes()
-    for number in range(1, speakers + 1):
-        old, new = (f'src="{track_name(number, kind)}"'.encode() for kind in ("float", track_format))
-        page = page.replace(old, new)
-    report.write_bytes(page)
 
 
 def is_finished(recording: Listed, folder: Path) -> bool:

@@ -23,16 +23,21 @@ LONGEST_EMBEDDED_S = 60.0
 _MASK_TICKS = [(0.0, "0 kHz"), (0.5, "4 kHz"), (1.0, "8 kHz")]
 
 
-def write_report(folder: Path, title: str, recording: LocatedRecording) -> None:
-    """Write the page beside the finished tracks. For a long recording, the first microphone's signal is written too."""
+def write_report(folder: Path, title: str, recording: LocatedRecording, track_format: str = "float") -> None:
+    """Write the page beside the float tracks, which will be turned into `track_format`.
+
+    For a long recording, the first microphone's signal is written too.
+    """
     signals, locations, overview = recording.signals, recording.locations, recording.overview
     with WavWriter(folder / REPORT_MIXTURE, signals.source.sample_rate) as writer:
         for block in signals.blocks():
             writer.write(block[:, 0])
-    addresses = [REPORT_MIXTURE, *(track_name(number) for number in range(1, len(locations) + 1))]
+    numbers = range(1, len(locations) + 1)
+    addresses = [REPORT_MIXTURE, *(track_name(number, track_format) for number in numbers)]
     note = "The players read the files beside this page."
     if signals.seconds <= LONGEST_EMBEDDED_S:
-        addresses, note = _embedded([folder / name for name in addresses]), "The players share one gain."
+        addresses = _embedded([folder / REPORT_MIXTURE, *(folder / track_name(number) for number in numbers)])
+        note = "The players share one gain."
         (folder / REPORT_MIXTURE).unlink()
     rows = [f"<tr><th>Mixture</th><td></td><td></td><td></td><td>{_player(addresses[0], 'Mixture')}</td></tr>"]
     rows += [_speaker_row(number, one, addresses[number]) for number, one in enumerate(locations, 1)]
