@@ -13,7 +13,6 @@ from scipy.signal import butter, fftconvolve, sosfilt
 from tqdm import trange
 
 from mwslc_tf.backend.beamforming import post_filter
-from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.beamforming.moving import courses
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.geometry import MicrophoneArray, angles_of, normalised, unit_vectors
@@ -24,6 +23,7 @@ from mwslc_tf.data import Corpus, SceneSampler, room_paths
 from mwslc_tf.data.lifelike_scenes import LifelikeSceneSampler
 from mwslc_tf.data.mixing import mix
 from mwslc_tf.data.scenes import Scene, diffuse_field
+from mwslc_tf.pipeline.beamformer import Beamformer
 from mwslc_tf.runtime.model import TrainedModel, load_model
 
 _BINS_PER_SPEAKER = 3000

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from tqdm import tqdm
 
-from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import Estimator, LikelihoodMap, Masks
 from mwslc_tf.backend.locating.cuts import without_cuts
 from mwslc_tf.backend.locating.detection import detect_speakers
@@ -28,6 +27,7 @@ from mwslc_tf.evaluation.separation import assign_tracks, quality
 from mwslc_tf.inputs.audio import microphone_signals
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
+from mwslc_tf.pipeline.beamformer import Beamformer
 from mwslc_tf.pipeline.offline import Pipeline
 from mwslc_tf.pipeline.recording import LocatedRecording
 from mwslc_tf.pipeline.request import Request

@@ -3,13 +3,13 @@
 import logging
 import os
 
-from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import NO_MASKS, Estimator
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
 from mwslc_tf.inputs.rig import with_estimated_array, with_given_array
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import Source
+from mwslc_tf.pipeline.beamformer import Beamformer
 from mwslc_tf.pipeline.recording import LocatedRecording, warn_of_missing_sound
 from mwslc_tf.pipeline.request import Request
 from mwslc_tf.runtime.bundles.bundle import Bundle, open_model

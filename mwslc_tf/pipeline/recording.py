@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.estimator import Estimator, Features, LikelihoodMap, Masks
 from mwslc_tf.backend.locating.cuts import without_cuts
 from mwslc_tf.backend.locating.steadiness import is_steady
@@ -18,6 +17,7 @@ from mwslc_tf.core.results import LeftOut, Location
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import BINS, SAMPLE_RATE, frame_count
 from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.pipeline.beamformer import Beamformer
 from mwslc_tf.pipeline.describing import location_of
 from mwslc_tf.pipeline.frames import FrameReader, progress_bar, spans
 from mwslc_tf.pipeline.listening import FixedListener, Listener

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mwslc_tf.backend.beamforming.beamformer import BEAMFORMERS
 from mwslc_tf.backend.beamforming.online import OnlineBeamformers
 from mwslc_tf.backend.beamforming.recursive import RENEWAL_FRAMES
 from mwslc_tf.backend.estimator import NO_MASKS, LikelihoodMap
@@ -24,6 +23,7 @@ from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import BINS, FRAME_RATE, HOP, SAMPLE_RATE
 from mwslc_tf.inputs.array_spec import ArraySpec, parse_array
 from mwslc_tf.inputs.sources import as_float, checked_rate, real_samples
+from mwslc_tf.pipeline.beamformer import BEAMFORMERS
 from mwslc_tf.pipeline.stream_input import StreamInput
 from mwslc_tf.runtime.bundles.bundle import open_model
 from mwslc_tf.runtime.online import OnlineNetwork

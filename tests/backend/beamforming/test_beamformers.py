@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from support import babble, complex_noise, plain_si_sdr
 
-from mwslc_tf.backend.beamforming.beamformer import Beamformer
 from mwslc_tf.backend.beamforming.dereverberation import dereverberate, prediction_taps
 from mwslc_tf.backend.beamforming.mvdr import mvdr
 from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
@@ -13,6 +12,7 @@ from mwslc_tf.core.stft import istft, stft
 from mwslc_tf.data.cases import spatialise
 from mwslc_tf.data.simulation.acoustics import Shoebox
 from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.pipeline.beamformer import Beamformer
 
 
 def test_mvdr_is_the_papers_formula(rng):
