@@ -2,8 +2,11 @@
 
 import numpy as np
 import scipy.fft
+from scipy.signal import butter, fftconvolve, sosfilt
 
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.data.scenes import diffuse_field
 
 _EQUALISER_KNOTS_HZ = np.geomspace(100, 8000, 7)
 
@@ -68,3 +71,18 @@ def _arrival(response: np.ndarray) -> int:
     """The tap at which the direct sound of a response (microphones, taps) arrives, on average."""
     size = np.abs(response)
     return int(np.mean(np.argmax(size > 0.4 * size.max(axis=-1, keepdims=True), axis=-1)))
+
+
+def ringing(rng: np.random.Generator, array: MicrophoneArray, voices: np.ndarray) -> np.ndarray:
+    """A long tail of low frequencies for voices (samples, speakers), which real rooms have and shoeboxes lack."""
+    coherent_share, t60_s, level_db = rng.uniform(0, 1), rng.uniform(0.7, 5), rng.uniform(-16, 3)
+    low_pass = butter(1, rng.uniform(150, 1200), fs=SAMPLE_RATE, output="sos")
+    time_s = np.arange(SAMPLE_RATE)[:, None] / SAMPLE_RATE
+    total = np.zeros((len(voices), len(array)))
+    for voice in voices.T:
+        separate, to_mix = rng.standard_normal((2, len(time_s), len(array)))
+        tail = np.sqrt(coherent_share) * diffuse_field(to_mix, array) + np.sqrt(1 - coherent_share) * separate
+        tail *= 10 ** (-3 * time_s / t60_s) * (time_s > 0.01)
+        tail = sosfilt(low_pass, tail * 10 ** (level_db / 20) / np.linalg.norm(tail[:, 0]), axis=0)
+        total += fftconvolve(voice[:, None], tail, axes=0)[: len(voices)]
+    return total.astype(np.float32)

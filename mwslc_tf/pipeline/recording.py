@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,17 @@ _CONTEXT_FRAMES = 64  # on each side of a window
 _FADE_FRAMES = 32
 _MOST_NAMED = 3  # directions in a warning
 _logger = logging.getLogger(__name__)
+
+
+class MaskedWindow(NamedTuple):
+    """The frames from `start` to `stop`. With their context, the spectrum and the masks begin at frame `first`."""
+
+    start: int
+    stop: int
+    first: int
+    spectrum: np.ndarray
+    window: Window
+    masks: Masks | None  # of the window's paths, if it has any
 
 
 class LocatedRecording:
@@ -74,12 +86,22 @@ class LocatedRecording:
         """The speakers' masks over the whole recording, as their beamformers get them."""
         both = np.zeros((2, self._frames, BINS, len(self._talkers)), np.float32)
         if self._talkers:
-            for start, stop, first, spectrum, window in self._read_windows():
-                if window.paths:
-                    masks = self.estimator.masks(without_cuts(spectrum), *window.angles_deg, self._features)
+            for start, stop, first, spectrum, window, masks in self.windows():
+                if masks is not None:
                     gated = np.stack([masks.ratio, masks.direct]) @ window.gains(spectrum, masks)
                     both[:, start:stop] = np.minimum(gated[:, start - first : stop - first], 1)
         return Masks(*both)
+
+    def windows(self) -> Iterator[MaskedWindow]:
+        """The second pass up to the masks. There must be a speaker."""
+        reader = FrameReader(self.signals.spectra())
+        for start, stop in self._windows:
+            first = max(0, start - _CONTEXT_FRAMES)
+            spectrum = reader.read(first, stop + _CONTEXT_FRAMES)
+            window, masks = Window(self._sphere, self._talkers, first, len(spectrum)), None
+            if window.paths:
+                masks = self.estimator.masks(without_cuts(spectrum), *window.angles_deg, self._features)
+            yield MaskedWindow(start, stop, first, spectrum, window, masks)
 
     def likelihoods(self) -> Iterator[tuple[int, np.ndarray, LikelihoodMap]]:
         """Consecutive blocks: the first frame, the spectrum that the network heard, and its likelihoods."""
@@ -130,23 +152,14 @@ class LocatedRecording:
     def _location(self, pieces: list[Piece], threshold: float) -> Location:
         return location_of(self._sphere, pieces, threshold, self.signals.seconds)
 
-    def _read_windows(self) -> Iterator[tuple[int, int, int, np.ndarray, Window]]:
-        """Each window's own frames from and to, its first frame with the context, its spectrum and its paths."""
-        reader = FrameReader(self.signals.spectra())
-        for start, stop in self._windows:
-            first = max(0, start - _CONTEXT_FRAMES)
-            spectrum = reader.read(first, stop + _CONTEXT_FRAMES)
-            yield start, stop, first, spectrum, Window(self._sphere, self._talkers, first, len(spectrum))
-
     def _separated(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         """Consecutive blocks (frames, bins, speakers). Each window fades in over the end of the one before."""
         fade = np.sin(np.pi / 2 * (np.arange(_FADE_FRAMES, dtype=np.float32) + 0.5) / _FADE_FRAMES)[:, None, None] ** 2
         tail = None
         with progress_bar("separating", self._frames, self._progress) as bar:
-            for start, stop, first, spectrum, window in self._read_windows():
+            for start, stop, first, spectrum, window, masks in self.windows():
                 output = np.zeros((len(spectrum), BINS, len(self._talkers)), np.complex64)
-                if window.paths:
-                    masks = self.estimator.masks(without_cuts(spectrum), *window.angles_deg, self._features)
+                if masks is not None:
                     gains = window.gains(spectrum, masks)
                     output[:] = beamformer(self.signals.array, spectrum, masks, *window.angles_deg) @ gains
                     self.overview.add_masks(first, masks.ratio @ gains)

@@ -10,7 +10,7 @@ from mwslc_tf.core.sphere import Sphere
 
 SAME_PLACE_DEG = 10.0  # masks cannot part directions nearer than this
 _LONGEST_STRIDE_S = 1.5  # a pause across which one person's pieces are one path, wherever they are
-_STILL_DEG = 2.5
+STILL_DEG = 2.5
 
 
 def into_paths(sphere: Sphere, pieces: Sequence[Piece], owners: Mapping[Piece, int] | None = None) -> list[list[Piece]]:
@@ -48,6 +48,6 @@ def follow(sphere: Sphere, path: Sequence[Piece], times_s: np.ndarray) -> np.nda
     tracked = lines_of(path)
     centre = np.average(tracked.point, axis=0, weights=weights)
     strays_deg = sphere.gap_deg(tracked.at(lines.start_s), centre) + sphere.gap_deg(tracked.at(lines.end_s), centre)
-    if np.average(strays_deg, weights=weights) / 2 <= _STILL_DEG:
+    if np.average(strays_deg, weights=weights) / 2 <= STILL_DEG:
         return sphere.towards_points(np.tile(mean, (len(times_s), 1)))
     return sphere.towards_points(lines.take(nearest_pieces(path, times_s)).at(times_s))

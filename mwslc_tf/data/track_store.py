@@ -1,0 +1,29 @@
+"""Tracks on disk, in half precision. Making one takes far longer than learning from it, so each is used many times."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mwslc_tf.backend.refining.estimates import Estimates
+from mwslc_tf.core.storage import replacing
+from mwslc_tf.data.refiner_tracks import Track
+
+_MASKS = 2
+_RMS = 8.0  # of a stored WPD output, which leaves half precision 78 dB above and 100 dB below
+
+
+def write_track(path: Path, track: Track) -> None:
+    """One .npy file of (frames, values, bins): the real parts, the imaginary parts, then the masks."""
+    spectra = np.stack([*track.estimates[:-_MASKS], track.target], axis=1)
+    spectra *= _RMS / (np.sqrt(np.mean(np.abs(track.estimates.wpd) ** 2)) + 1e-12)
+    values = np.concatenate([spectra.real, spectra.imag, np.stack(track.estimates[-_MASKS:], axis=1)], axis=1)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.save(file, values.clip(-6e4, 6e4).astype(np.float16))
+
+
+def read_track(path: Path, frames: slice = slice(None)) -> Track:
+    """These frames of a stored track."""
+    values = np.load(path, mmap_mode="r")[frames].swapaxes(0, 1).astype(np.float32, order="C")
+    real, imaginary = np.split(values[:-_MASKS], 2)
+    *spectra, target = real + 1j * imaginary
+    return Track(Estimates._make([*spectra, *values[-_MASKS:]]), target)

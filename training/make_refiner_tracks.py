@@ -1,0 +1,28 @@
+"""Separate simulated scenes, and store each speaker's estimates for fit_refiner.py. A track takes about 2 MB.
+
+Run: python training/make_refiner_tracks.py training/refiner.toml -o tracks/train
+"""
+
+import numpy as np
+from tqdm import trange
+
+from mwslc_tf.data import Corpus, room_paths
+from mwslc_tf.data.refiner_tracks import TrackSampler
+from mwslc_tf.data.track_store import write_track
+from mwslc_tf.fitting.voice_models import read_command_line
+from mwslc_tf.runtime.model import load_model
+
+
+def main() -> None:
+    recipe, output = read_command_line(__doc__)
+    scenes = recipe["scenes"]
+    material = room_paths(scenes["rooms"]), Corpus(scenes["speech"]), Corpus(scenes["noise"])
+    sampler = TrackSampler(*material, load_model(scenes["model"]))
+    output.mkdir(parents=True, exist_ok=True)
+    for scene in trange(scenes["first"], scenes["first"] + scenes["count"], unit="scene", disable=None):
+        for speaker, track in enumerate(sampler.draw(np.random.default_rng(scene))):
+            write_track(output / f"{scene:07}-{speaker}.npy", track)
+
+
+if __name__ == "__main__":
+    main()
