@@ -26,14 +26,16 @@ class Mends:
 
 
 class Mender:
-    """(samples, microphones + playback) to (samples, microphones + 2 * playback).
+    """(samples, microphones + playback) to (samples, `width`): the microphones, then the `references`.
 
-    Each playback channel comes a second time, half a hop later, as `EchoCanceller` needs it. Channels are aligned by
-    delaying the early ones, which makes the first microphone `lag` samples late.
+    These are the playback channels, and the same again half a hop later, as `EchoCanceller` needs them. Channels are
+    aligned by delaying the early ones, which makes the first microphone `lag` samples late.
     """
 
     def __init__(self, sample_rate: int, microphones: Sequence[int], playback: Sequence[int], mends: Mends) -> None:
         self._rate, self._microphones, self._playback = sample_rate, list(microphones), list(playback)
+        self.references = 2 * len(playback)
+        self.width = len(microphones) + self.references
         self._past = np.zeros((0, len(microphones) + len(playback)), np.float32)
         self.use(mends)
 

@@ -83,7 +83,7 @@ class Signals:
         """Consecutive blocks (frames, bins, microphones)."""
         if not self.playback:
             return self._transformed()
-        canceller = EchoCanceller(len(self.channels), 2 * len(self.playback))
+        canceller = EchoCanceller(len(self.channels), self._mender().references)
         if self.canceller is not None and not self.is_dead.any():
             canceller = deepcopy(self.canceller)
         canceller.restart(self.scale or 1.0)
@@ -102,10 +102,12 @@ class Signals:
             yield block * self.scale
         yield synthesiser.flush()[:remaining] * self.scale
 
+    def _mender(self) -> Mender:
+        return Mender(self.source.sample_rate, self.channels, self.playback, self.mends)
+
     def _mended(self) -> Iterator[np.ndarray]:
         """What `Mender` makes of the recording, without its lag."""
-        mender = Mender(self.source.sample_rate, self.channels, self.playback, self.mends)
-        skipped = 0
+        mender, skipped = self._mender(), 0
         for block in self.source.blocks(block_samples(self.source)):
             signals = block[:, self.channels]
             signals = signals - self.offset * signals.any(axis=1, keepdims=True)
@@ -117,7 +119,7 @@ class Signals:
             yield mender(np.zeros((mender.lag, signals.shape[1]), np.float32))[mender.lag - skipped :]
 
     def _transformed(self) -> Iterator[np.ndarray]:
-        analyser = BlockStft(self.source.sample_rate, len(self.channels) + 2 * len(self.playback))
+        analyser = BlockStft(self.source.sample_rate, self._mender().width)
         for block in self._mended():
             yield analyser.push(block / (self.scale or 1.0))
         yield analyser.flush()

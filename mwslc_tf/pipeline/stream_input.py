@@ -17,9 +17,9 @@ class StreamInput:
     def __init__(self, array: MicrophoneArray, sample_rate: int) -> None:
         self._array, self._rate, self._received = array, sample_rate, 0
         self._offset = OffsetRemover(sample_rate, len(array) + len(array.playback))
-        self._stft = BlockStft(sample_rate, len(array) + 2 * len(array.playback))
-        self._canceller = self._new_canceller()
         self._mender = Mender(sample_rate, array.channels or range(len(array)), array.playback, Mends())
+        self._stft = BlockStft(sample_rate, self._mender.width)
+        self._canceller = self._new_canceller()
         self._watch: RigWatch | None = None
         self.look_ahead_s = self._stft.look_ahead_s
 
@@ -51,7 +51,7 @@ class StreamInput:
         return self._without_echo(self._stft.flush())
 
     def _new_canceller(self) -> EchoCanceller | None:
-        return EchoCanceller(len(self._array), 2 * len(self._array.playback)) if self._array.playback else None
+        return EchoCanceller(len(self._array), self._mender.references) if self._array.playback else None
 
     def _without_echo(self, spectrum: np.ndarray) -> np.ndarray:
         return spectrum if self._canceller is None else self._canceller(spectrum)
