@@ -10,6 +10,13 @@ from mwslc_tf import Separator
 from mwslc_tf.cli.main import main
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
 
+SLOWEST = ("tests/fitting/", "tests/test_walkthrough.py", "tests/exporting/", "tests/released/", "tests/tools/")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith(SLOWEST))
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
@@ -81,6 +88,22 @@ def reporting_data():
     if not (folder / "benchmark").is_dir():
         pytest.skip("needs the third-party reporting data; set MWSLC_DATA to its folder")
     return folder
+
+
+@pytest.fixture
+def eager():
+    """For a step or two, tracing a network's gradients takes far longer than computing them."""
+    import tensorflow as tf
+
+    tf.config.run_functions_eagerly(True)
+    yield
+    tf.config.run_functions_eagerly(False)
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    """Whatever the cores and the environment allow."""
+    monkeypatch.setattr("mwslc_tf.core.threads.allowed_threads", lambda: 3)
 
 
 @pytest.fixture

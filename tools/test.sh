@@ -9,4 +9,9 @@ if ! cmp --silent pyproject.toml .venv/installed.toml; then
     .venv/bin/uv pip install --quiet --python .venv --editable ".[dev]"
     cp pyproject.toml .venv/installed.toml
 fi
-[ "${1-}" = --setup-only ] || exec .venv/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile "$@"
+[ "${1-}" != --setup-only ] || exit 0
+
+# uv installs no bytecode. Unless Python may keep it, each of the tests' processes compiles TensorFlow and SciPy anew.
+unset PYTHONDONTWRITEBYTECODE
+export OMP_NUM_THREADS=1  # the workers fill the cores, on which idle BLAS threads would spin
+exec .venv/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --no-loadscope-reorder "$@"

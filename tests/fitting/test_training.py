@@ -1,6 +1,6 @@
 import csv
-import json
 import os
+import runpy
 import subprocess
 import sys
 import time
@@ -80,10 +80,12 @@ def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_aud
     assert trained.provenance["epoch"] == best["epoch"]
     assert trained.provenance["calibration"]["scenes"] == 2
     assert int(in_keras.optimizer.iterations) == best["steps"]  # the optimiser's state crossed the kill
+    assert in_keras.loss["rise"].__name__ == "weighted_divergence"
     np.testing.assert_equal(in_keras.get_weights(), list(trained.graph.weights.values()))
     assert len(Separator(DEMO_ARRAY, model=run).separate(demo_audio[:16000], 16000, speakers=2).speakers) == 2
 
 
+@pytest.mark.usefixtures("eager")
 def test_the_time_budget_ends_a_run_on_measured_responses_within_an_epoch(command, tmp_path):
     listing = write_responses(tmp_path / "room", [30, 120], microphones=3)
     command += ["--set=data.rooms=", f"--set=data.responses={listing}", f"--set=data.valid_responses={listing}"]
@@ -93,22 +95,9 @@ def test_the_time_budget_ends_a_run_on_measured_responses_within_an_epoch(comman
     assert read_calibration(in_keras).thresholds == load_model(tmp_path / "run").thresholds
 
 
-def test_a_run_from_before_loss_versions_resumes_with_its_own_loss(command, tmp_path):
-    def elevation_loss():
-        return keras.saving.load_model(tmp_path / "run" / "best.keras").loss["rise"].__name__
-
-    command += ["--set", "training.steps_per_epoch=1"]
-    assert main([*command, "--set", "training.epochs=1"]) == 0
-    assert elevation_loss() == "weighted_divergence"
-    stored = json.loads((tmp_path / "run" / "run.json").read_text())
-    del stored["loss_version"], stored["recipe"]["data"]["scenes"]
-    (tmp_path / "run" / "run.json").write_text(json.dumps(stored))
-    assert main([*command, "--set", "training.epochs=2"]) == 0
-    assert len(log(tmp_path / "run")) == 2
-    assert elevation_loss() == "weighted_absolute_error"
-
-
-def test_the_plain_keras_script(one_array_bank, speech_folder, tmp_path):
-    script = [ROOT / "training" / "fit_steered.py", one_array_bank, speech_folder, tmp_path / "model.keras"]
-    subprocess.run([sys.executable, *script, "--steps", "2", "--seconds", "0.3"], check=True)
+@pytest.mark.usefixtures("eager")
+def test_the_plain_keras_script(one_array_bank, speech_folder, tmp_path, monkeypatch):
+    arguments = [one_array_bank, speech_folder, tmp_path / "model.keras", "--steps", 2, "--seconds", 0.3]
+    monkeypatch.setattr("sys.argv", ["fit_steered.py", *map(str, arguments)])
+    runpy.run_path(str(ROOT / "training" / "fit_steered.py"), run_name="__main__")
     assert int(keras.saving.load_model(tmp_path / "model.keras").optimizer.iterations) == 2

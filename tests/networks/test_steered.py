@@ -55,6 +55,7 @@ def test_the_shipped_graph_in_numpy_equals_keras_whatever_the_blocks(model, demo
     assert_same(graph.run(list(blocks(inputs, [1, 1, 50, 7])), OUTPUTS), model(inputs))
 
 
+@pytest.mark.usefixtures("three_threads")
 def test_a_failing_block_raises_and_does_not_stall_the_others(demo_audio):
     pieces = list(blocks(network_inputs(demo_audio[:8000]), [8, 8, 8]))
     del pieces[1]["geometry"]

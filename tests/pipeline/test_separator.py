@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 from support import DEMO_ARRAY, DEMO_AZIMUTHS, DEMO_MIXTURE, plain_si_sdr
-from threadpoolctl import threadpool_limits
 
 from mwslc_tf import InputError, Separator
 from mwslc_tf.core.geometry import circular_positions
@@ -45,9 +44,9 @@ def test_tracks_are_aligned_with_the_first_microphone_and_at_its_level(result, d
         assert abs(20 * np.log10(max(gains))) < 3  # the microphone also holds the reflections that the track lacks
 
 
+@pytest.mark.usefixtures("three_threads")
 def test_the_number_of_threads_does_not_matter(separator, result, demo_audio):
-    with threadpool_limits(1):
-        np.testing.assert_allclose(tracks(separator.separate(demo_audio, 16000)), tracks(result), atol=1e-4)
+    np.testing.assert_allclose(tracks(separator.separate(demo_audio, 16000)), tracks(result), atol=1e-4)
 
 
 def test_locate_agrees_with_separate(separator, result, demo_audio):

@@ -19,7 +19,7 @@ from mwslc_tf import Bundle, Separator
 from mwslc_tf.data import Corpus, RoomMixtures, room_paths
 from mwslc_tf.librimix import LibriMixSplit
 
-pytestmark = [pytest.mark.usefixtures("release_files"), pytest.mark.filterwarnings("ignore:Even though the `tf.config")]
+pytestmark = pytest.mark.usefixtures("release_files")
 
 
 def read_json(path):
@@ -100,6 +100,17 @@ def test_a_run_resumes_with_its_recipe_and_its_optimisers_state(run):
         assert [float(row["steps"]) for row in csv.DictReader(file)] == [2, 4]
     with h5py.File(folder / "epoch-0002.weights.h5") as checkpoint:
         assert checkpoint["optimizer/vars/0"][()] == 4  # the optimiser's own count of steps
+
+
+@pytest.mark.usefixtures("eager")
+def test_a_run_from_before_loss_versions_resumes_with_its_own_loss():
+    folder = Path("runs", "steered")
+    stored = read_json(folder / "run.json")
+    del stored["loss_version"], stored["recipe"]["data"]["scenes"]
+    (folder / "run.json").write_text(json.dumps(stored))
+    mwslc(f"train {RUNS['steered']} -o {folder} --set training.epochs=2")
+    assert len(read_json(folder / "run.json")["history"]) == 2
+    assert keras.saving.load_model(folder / "best.keras").loss["rise"].__name__ == "weighted_absolute_error"
 
 
 @pytest.mark.parametrize("name", BUNDLES)
