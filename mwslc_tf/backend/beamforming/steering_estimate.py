@@ -7,6 +7,7 @@ vector is never quite right: microphones differ, talkers stand near, and early r
 from functools import cache
 
 import numpy as np
+import scipy.fft
 
 from mwslc_tf.backend.beamforming.linear_algebra import distortionless_weights, loaded
 
@@ -16,6 +17,12 @@ _MAX_ANECHOIC_SHARE = 0.6
 _ERROR_SMOOTHING_BINS = 24  # 500 Hz in the frames of `wpd`
 _TRUST_SMOOTHING_BINS = 6
 _LOWEST_FIRST_LEVEL = 0.5  # relative to the array's mean, so that a dead first microphone does not mute the tracks
+_THINNING_ROUNDS = 12
+_FIT_LOADING = 0.1
+_RIPPLE_FLOOR = 0.1
+_LEAD_TAPS = 8  # by which the direct sound may come earlier than expected
+_MOST_LAG_TAPS = 64
+_EXPECTED_LAG_ODDS = 1.5
 
 
 def estimate_steering(
@@ -24,13 +31,35 @@ def estimate_steering(
     """Blend the anechoic vector (bins, microphones) with one measured from the recording.
 
     The covariances (bins, microphones, microphones) are of the speaker, of all else, and the one that the beamformer
-    will minimise. The anechoic vector rejects early reflections, so it keeps a share wherever a beamformer built on
-    it would let the measured speaker through.
+    will minimise.
     """
-    measured = _aligned(_principal_response(speech, interference, anechoic), anechoic)
-    passed = np.abs(np.sum(distortionless_weights(minimised, anechoic).conj() * measured, axis=-1, keepdims=True))
-    share = _MAX_ANECHOIC_SHARE * _smoothed(np.minimum(passed, 1), _TRUST_SMOOTHING_BINS) ** 2
-    return share * anechoic + (1 - share) * measured
+    vector = _principal_response(speech, interference, anechoic)
+    direct = _direct_path(vector, anechoic, _ERROR_SMOOTHING_BINS)
+    phase = np.angle(np.sum(vector.conj() * direct, axis=-1, keepdims=True))
+    return _blended(vector * np.exp(1j * phase), anechoic, minimised, _MAX_ANECHOIC_SHARE)
+
+
+def equalising_steering(
+    anechoic: np.ndarray, speech: np.ndarray, interference: np.ndarray, minimised: np.ndarray
+) -> np.ndarray:
+    """As `estimate_steering`, but the beamformer also undoes much of the colouring by early reflections.
+
+    The recording shows the speaker's response only up to a complex factor in each bin, and whatever is wrong in that
+    factor colours the output. With the right factors, the impulse responses are a direct sound and a few later
+    reflections. So the responses are thinned out and the factors fitted to the result, by turns.
+    """
+    vector = _principal_response(speech, interference, anechoic)
+    direct = _direct_path(vector, _retimed(anechoic, vector), 2 * _ERROR_SMOOTHING_BINS)
+    level = np.einsum("kmm->k", interference).real[:, None, None] + 1e-30
+    coherence = _smoothed((interference / level).reshape(len(level), -1), _TRUST_SMOOTHING_BINS)
+    # Errors weigh most where the room's sound is weakest, as in a superdirective beam.
+    projection = distortionless_weights(loaded(coherence.reshape(interference.shape), _FIT_LOADING), vector).conj()
+    fitted = vector * np.exp(1j * np.angle(np.sum(projection * direct, axis=-1, keepdims=True)))
+    for _ in range(_THINNING_ROUNDS):
+        factor = np.sum(projection * direct * _thinned(fitted * direct.conj()), axis=-1, keepdims=True)
+        ripple = np.abs(factor) / (_smoothed(np.abs(factor), _ERROR_SMOOTHING_BINS) + 1e-30) + _RIPPLE_FLOOR
+        fitted = vector * np.exp(1j * np.angle(factor)) * ripple / np.sqrt(_smoothed(ripple**2, _ERROR_SMOOTHING_BINS))
+    return _blended(fitted, anechoic, minimised, _MAX_ANECHOIC_SHARE / 2)
 
 
 def _principal_response(speech: np.ndarray, interference: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -43,17 +72,44 @@ def _principal_response(speech: np.ndarray, interference: np.ndarray, start: np.
     return vector
 
 
-def _aligned(vector: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
-    """Set each bin's arbitrary phase and level so that the output is the direct path at the first microphone.
+def _retimed(anechoic: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """The anechoic vector with the measured one's delays, to the nearest tap. A wide array sees a wavefront curve."""
+    error = vector * anechoic.conj()
+    lags = np.arange(-_MOST_LAG_TAPS, _MOST_LAG_TAPS + 1)
+    correlation = np.abs(scipy.fft.ifft(np.exp(1j * np.angle(error * error[:, :1].conj())), 2 * len(error) - 2, axis=0))
+    best = lags[np.argmax(correlation[lags] * np.where(lags, 1, _EXPECTED_LAG_ODDS)[:, None], axis=0)]
+    return anechoic * np.exp(-1j * np.linspace(0, np.pi, len(error))[:, None] * best)
 
-    The array's errors change slowly with frequency, and those from reflections quickly. So the anechoic vector
-    plus the smoothed error stands for the true direct path.
+
+def _direct_path(vector: np.ndarray, anechoic: np.ndarray, smoothing_bins: float) -> np.ndarray:
+    """The anechoic vector with the array's own phase errors.
+
+    Those change slowly with frequency, and the errors from reflections quickly.
     """
     error = vector * anechoic.conj()
-    direct = anechoic * np.exp(1j * np.angle(_smoothed(error * error[:, :1].conj(), _ERROR_SMOOTHING_BINS)))
-    phase = np.angle(np.sum(vector.conj() * direct, axis=-1, keepdims=True))
-    first_level = np.sqrt(_smoothed(np.abs(vector[:, :1]) ** 2, _ERROR_SMOOTHING_BINS))
-    return vector * np.exp(1j * phase) / np.maximum(first_level, _LOWEST_FIRST_LEVEL)
+    return anechoic * np.exp(1j * np.angle(_smoothed(error * error[:, :1].conj(), smoothing_bins)))
+
+
+def _thinned(responses: np.ndarray) -> np.ndarray:
+    """Responses (bins, microphones) whose direct sound is at time 0, without their weak taps and those before it."""
+    taps = scipy.fft.irfft(responses, axis=0)
+    power = taps**2 + np.mean(taps**2, axis=1, keepdims=True)  # a reflection reaches all microphones at much one time
+    power += np.roll(power, 1, axis=0) + np.roll(power, -1, axis=0)
+    taps *= power / (power + power.mean() + 1e-30)
+    taps[len(taps) // 2 : -_LEAD_TAPS] = 0
+    return scipy.fft.rfft(taps, axis=0)
+
+
+def _blended(measured: np.ndarray, anechoic: np.ndarray, minimised: np.ndarray, most: float) -> np.ndarray:
+    """The measured vector at the first microphone's level, with up to `most` of the anechoic one.
+
+    That rejects early reflections, so it keeps a share wherever a beamformer built on it would let the speaker through.
+    """
+    first_level = np.sqrt(_smoothed(np.abs(measured[:, :1]) ** 2, _ERROR_SMOOTHING_BINS))
+    measured = measured / np.maximum(first_level, _LOWEST_FIRST_LEVEL)
+    passed = np.abs(np.sum(distortionless_weights(minimised, anechoic).conj() * measured, axis=-1, keepdims=True))
+    share = most * _smoothed(np.minimum(passed, 1), _TRUST_SMOOTHING_BINS) ** 2
+    return share * anechoic + (1 - share) * measured
 
 
 def _smoothed(values: np.ndarray, deviation_bins: float) -> np.ndarray:

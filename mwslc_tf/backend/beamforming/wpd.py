@@ -16,7 +16,7 @@ from mwslc_tf.backend.beamforming.linear_algebra import (
 )
 from mwslc_tf.backend.beamforming.moving import Courses, follow_speaker
 from mwslc_tf.backend.beamforming.resolution import mask_with_hop, with_hop
-from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
+from mwslc_tf.backend.beamforming.steering_estimate import equalising_steering
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.stft import HOP, SAMPLE_RATE
 from mwslc_tf.core.threads import map_in_threads
@@ -29,6 +29,8 @@ _LOADING = 1e-6
 _MASK_OFFSET = 0.05
 _POWER_FLOOR = 0.03  # of a bin's mean power
 _MASKED_POWER_SHARE = 0.3
+_PAST_WEIGHTS = np.array([0.15, 0.3, 0.55], np.float32)  # of the three frames before an onset
+_LEAST_ONSET = 0.01
 _BAND_BINS = 65
 
 
@@ -73,7 +75,7 @@ def _two_passes(
             return follow_speaker(dry, weights, courses[speaker].steering)
         speech, interference, minimised = _covariances(dry, [levelling * own**2, levelling * rest**2, weights])
         minimised = loaded(minimised, _LOADING)
-        vector = estimate_steering(anechoic[speaker], speech, interference, minimised)
+        vector = equalising_steering(anechoic[speaker], speech, interference, minimised)
         return apply_weights(distortionless_weights(minimised, vector), dry)
 
     masked_power, emphasis = total_power * direct, direct + _MASK_OFFSET
@@ -90,7 +92,8 @@ def _two_passes(
     for i in set(speakers).difference(brisk):
         weights = _inverse((output_power[i] + _MASKED_POWER_SHARE * masked_power[i]) * emphasis[i])
         dry = dereverberate(signals, weights, taps)
-        outputs[i] = beamform(dry, i, weights, direct[i] * share[i], 1 - np.sqrt(ratio[i] * share[i]))
+        own = direct[i] * share[i] * _onsets(output_power[i])
+        outputs[i] = beamform(dry, i, weights, own, 1 - np.sqrt(ratio[i] * share[i]))
     return np.stack(outputs)
 
 
@@ -103,6 +106,13 @@ def _covariances(signals: np.ndarray, weightings: list[np.ndarray]) -> np.ndarra
         return np.stack([weighted_covariance(precise, weights[band]) for weights in weightings])
 
     return np.concatenate(map_in_threads(in_band, range(0, len(signals), _BAND_BINS)), axis=1)
+
+
+def _onsets(power: np.ndarray) -> np.ndarray:
+    """The share of each power (bins, frames) that is new against the frames before, and so holds fewer reflections."""
+    padded = np.pad(power, ((0, 0), (len(_PAST_WEIGHTS), 0)))
+    past = np.lib.stride_tricks.sliding_window_view(padded[:, :-1], len(_PAST_WEIGHTS), axis=1) @ _PAST_WEIGHTS
+    return np.maximum(1 - past / (power + 1e-20), _LEAST_ONSET)
 
 
 def _power(values: np.ndarray) -> np.ndarray:
