@@ -19,8 +19,8 @@ from mwslc_tf.core.geometry import normalised
 from mwslc_tf.data import Corpus, room_paths
 from mwslc_tf.data.voice_check_scenes import VoiceCheckSampler
 from mwslc_tf.fitting.settings import TrainingSettings
+from mwslc_tf.fitting.small_models import fit_for_minutes, prepare_keras, read_command_line, save_in_half_precision
 from mwslc_tf.fitting.sources import split_noise
-from mwslc_tf.fitting.voice_models import fit_for_minutes, prepare_keras, read_command_line, save_in_half_precision
 from mwslc_tf.networks.voice_check import build_voice_check
 
 _LEAST_WEIGHT = 0.4  # summed over a stretch; a tracker would not notice a fainter source

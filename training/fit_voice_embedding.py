@@ -16,8 +16,8 @@ from mwslc_tf.backend.voices.features import embedding_input
 from mwslc_tf.data import Corpus
 from mwslc_tf.data.voice_clips import VoiceClipSampler
 from mwslc_tf.fitting.settings import TrainingSettings
+from mwslc_tf.fitting.small_models import fit_for_minutes, prepare_keras, read_command_line, save_in_half_precision
 from mwslc_tf.fitting.sources import split_noise
-from mwslc_tf.fitting.voice_models import fit_for_minutes, prepare_keras, read_command_line, save_in_half_precision
 from mwslc_tf.networks.voice_embedding import build_voice_embedding
 
 

@@ -9,7 +9,7 @@ from tqdm import trange
 from mwslc_tf.data import Corpus, room_paths
 from mwslc_tf.data.refiner_tracks import TrackSampler
 from mwslc_tf.data.track_store import write_track
-from mwslc_tf.fitting.voice_models import read_command_line
+from mwslc_tf.fitting.small_models import read_command_line
 from mwslc_tf.runtime.model import load_model
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from mwslc_tf.backend.refining.estimates import Estimates
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.storage import replacing
 from mwslc_tf.data.refiner_tracks import Track
 
@@ -19,6 +20,13 @@ def write_track(path: Path, track: Track) -> None:
     values = np.concatenate([spectra.real, spectra.imag, np.stack(track.estimates[-_MASKS:], axis=1)], axis=1)
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.save(file, values.clip(-6e4, 6e4).astype(np.float16))
+
+
+def stored_tracks(folder: Path) -> list[Path]:
+    """The files that `write_track` has finished."""
+    if not (paths := sorted(folder.glob("[!.]*.npy"))):
+        raise InputError(f"there are no tracks in {folder}; make them with training/make_refiner_tracks.py")
+    return paths
 
 
 def read_track(path: Path, frames: slice = slice(None)) -> Track:

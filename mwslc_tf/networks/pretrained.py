@@ -7,6 +7,7 @@ from zipfile import is_zipfile
 import keras
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.networks import refiner
 from mwslc_tf.networks.calibration import Calibration, read_calibration, with_calibration
 from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.input_layers import Stft
@@ -81,10 +82,9 @@ def _rebuilt(trained: TrainedModel) -> keras.Model:
     """The Keras model of a graph of this package's layers. Only the outputs keep their names, so that none clash."""
     description = trained.graph.description
     if trained.array is None:
-        inputs = {
-            name: keras.Input(shape, name=name)
-            for name, shape in input_shapes(is_on_sphere(description["outputs"])).items()
-        }
+        is_refiner = trained.network == "refiner"
+        shapes = refiner.INPUT_SHAPES if is_refiner else input_shapes(is_on_sphere(description["outputs"]))
+        inputs = {name: keras.Input(shape, name=name) for name, shape in shapes.items()}
         tensors = {f"{name}:0": tensor for name, tensor in inputs.items()}
     else:
         audio = keras.Input((None, len(trained.array)), name="audio")

@@ -12,6 +12,7 @@ import numpy as np
 
 from mwslc_tf.runtime import spatial_kernels as spatial
 from mwslc_tf.runtime.activations import ACTIVATIONS, relu, sigmoid
+from mwslc_tf.runtime.band_kernels import band_dense, centred_conv, complex_mix
 from mwslc_tf.runtime.recurrent_kernels import grouped_gru, lstm
 from mwslc_tf.runtime.stock_kernels import STEP_KERNELS, STOCK_KERNELS
 
@@ -130,6 +131,11 @@ def broadcast_add(total: np.ndarray, *terms: np.ndarray) -> np.ndarray:
     return total
 
 
+def rectified_sum(*terms: np.ndarray) -> np.ndarray:
+    total = broadcast_add(*terms)
+    return relu(total.reshape(*total.shape[:-2], -1)).reshape(total.shape)
+
+
 def concatenate(*parts: np.ndarray, axis: int) -> np.ndarray:
     return np.concatenate(parts, axis=axis)
 
@@ -184,10 +190,13 @@ STATEFUL_KERNELS: dict[str, Callable[..., Any]] = {
 KERNELS: dict[str, Callable[..., Any]] = {
     **STATEFUL_KERNELS,
     **STOCK_KERNELS,
+    "BandDense": band_dense,
     "Binwise": binwise,
     "BroadcastAdd": broadcast_add,
+    "CentredConv": centred_conv,
     "ChannelNormalise": spatial.channel_normalise,
     "CircularConv": circular_conv,
+    "ComplexMix": complex_mix,
     "Concatenate": concatenate,
     "DenseDirections": dense_directions,
     "FrameNormalise": frame_normalise,
@@ -203,6 +212,7 @@ KERNELS: dict[str, Callable[..., Any]] = {
     "PointwiseDirections": pointwise_directions,
     "PooledVotes": spatial.pooled_votes,
     "PositionBias": position_bias,
+    "RectifiedSum": rectified_sum,
     "Regroup": regroup,
     "SpeakerFeatures": spatial.speaker_features,
 }

@@ -1,7 +1,6 @@
 """Listen to the sources of a stretch of a recording: whether each is speech, and whose voice it is."""
 
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,7 @@ from mwslc_tf.backend.voices.beams import form_beams
 from mwslc_tf.backend.voices.features import CHECK_DELAY_STEPS, check_maps, embedding_input, own_bands, with_check_delay
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
-from mwslc_tf.runtime.graph import Graph
-from mwslc_tf.runtime.model import load_model
+from mwslc_tf.runtime.model import small_graph
 
 EMBEDDING_SIZE = 128
 CHECK_FOLDER, EMBEDDING_FOLDER = PRETRAINED / "voice-check", PRETRAINED / "voice-embedding"
@@ -47,18 +45,11 @@ def listen(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, we
 
 def speech_probability(maps: np.ndarray, model: Path = CHECK_FOLDER) -> np.ndarray:
     """The voice check's verdicts (sources, steps) on `features.check_maps`."""
-    outputs, _ = _graph(model).step({"maps": with_check_delay(maps)}, ["speech"], {})
+    outputs, _ = small_graph(model).step({"maps": with_check_delay(maps)}, ["speech"], {})
     return outputs["speech"][:, CHECK_DELAY_STEPS:, 0, 0]
 
 
 def embed(bands: np.ndarray, model: Path = EMBEDDING_FOLDER) -> np.ndarray:
     """The embeddings (voices, steps, EMBEDDING_SIZE) of mel band powers (voices, frames, BANDS)."""
-    outputs, _ = _graph(model).step({"bands": embedding_input(bands)}, ["voice"], {})
+    outputs, _ = small_graph(model).step({"bands": embedding_input(bands)}, ["voice"], {})
     return outputs["voice"][:, :, 0]
-
-
-@cache
-def _graph(model: Path) -> Graph:
-    """The weights are stored in half precision, in which NumPy is slow."""
-    stored = load_model(model).graph
-    return Graph(stored.description, {name: values.astype(np.float32) for name, values in stored.weights.items()})

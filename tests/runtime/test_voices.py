@@ -81,6 +81,6 @@ def test_paths_of_the_wrong_length_are_refused():
 
 
 @pytest.mark.parametrize("folder", [CHECK_FOLDER, EMBEDDING_FOLDER])
-def test_the_voice_models_are_small_and_not_offered_for_locating(folder):
+def test_the_small_models_are_small_and_not_offered_for_locating(folder):
     assert sum(path.stat().st_size for path in folder.iterdir()) < 2e6
     assert folder.name not in pretrained_names()

@@ -1,4 +1,4 @@
-"""Several estimates of each speaker's direct path at the first microphone. Their number does not depend on the array."""
+"""Several estimates of a speaker's direct path at the first microphone, as many for one array as for another."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What the scripts that train the two voice networks share: their command line, the loop, and the stored model."""
+"""What the scripts that train the voice networks and the refiner share: command line, loop and stored model."""
 
 import argparse
 import time

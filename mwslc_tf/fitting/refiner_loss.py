@@ -1,0 +1,84 @@
+"""The refiner's loss, and the batches that it is computed on."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import tensorflow as tf
+
+from mwslc_tf.backend.refining.features import bin_features, power_of
+from mwslc_tf.backend.refining.profile import Profile, profile_of
+from mwslc_tf.core.stft import BINS, HOP, WINDOW
+from mwslc_tf.data.track_store import read_track
+
+_COMPRESSION = 0.4
+_MAGNITUDE_SHARE = 0.5  # of the compressed error: where the phase is unknown, this keeps speech from being turned down
+_REST_OF_TRACK = 0.15  # of the WPD output's mean error is added to a stretch's, or silent stretches would weigh most
+_LEAST_POWER = 1e-4  # in stored tracks, whose mean is 64
+
+
+def refiner_loss(truth: Any, gain: Any) -> Any:
+    """The squared error of the waveform, plus that of compressed spectra, each in dB.
+
+    `truth` is (batch, frames, 256, 6): what the gain multiplies and the target, both complex, and each error's floor.
+    """
+    reference_real, reference_imaginary, *target, floor, compressed_floor = tf.unstack(truth, axis=-1, num=6)
+    real, imaginary = tf.unstack(gain, axis=-1, num=2)
+    output = (
+        real * reference_real - imaginary * reference_imaginary,
+        real * reference_imaginary + imaginary * reference_real,
+    )
+    frames = tf.concat([output[0] - target[0], output[1] - target[1]], -1) @ _synthesis()
+    error = tf.reduce_mean(tf.square(frames[:, :-1, HOP:] + frames[:, 1:, :HOP]), axis=[1, 2]) * HOP
+
+    errors = [tf.square(ours - true) for ours, true in zip(_compressed(*output), _compressed(*target), strict=True)]
+    compressed = tf.reduce_mean((1 - _MAGNITUDE_SHARE) * (errors[0] + errors[1]) + _MAGNITUDE_SHARE * errors[2], [1, 2])
+    ratios = (error / floor[:, 0, 0] + 1) * (compressed / compressed_floor[:, 0, 0] + 1)
+    return 10 / np.log(10) * tf.math.log(ratios)
+
+
+def refiner_batches(
+    paths: Sequence[Path], batch_size: int, frames: int, seed: int
+) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
+    """The model's inputs and the loss's `truth` for random stretches. Every track comes once before any comes again."""
+    rng, summary = np.random.default_rng(seed), cache(_summary)
+    while True:
+        order = rng.permutation(np.resize(np.arange(len(paths)), max(len(paths), batch_size)))
+        for batch in order[: len(order) // batch_size * batch_size].reshape(-1, batch_size):
+            examples = []
+            for path in (paths[index] for index in batch):
+                profile, floors, length = summary(path)
+                start = rng.integers(-frames // 4, length - frames + frames // 4).clip(0, length - frames)
+                estimates, target = read_track(path, slice(start, start + frames))
+                features, reference = bin_features(estimates, profile.usual)
+                parts = reference.real, reference.imag, target.real[:, 1:], target.imag[:, 1:], *floors
+                examples.append((features, profile.features[None], np.stack(np.broadcast_arrays(*parts), -1)))
+            bins, profiles, truth = (np.array(part, np.float32) for part in zip(*examples, strict=True))
+            yield {"bins": bins, "profile": profiles}, truth
+
+
+def _summary(path: Path) -> tuple[Profile, tuple[float, float], int]:
+    """A track's profile, the floors of its two errors, and its length in frames."""
+    estimates, target = read_track(path)
+    error = np.mean(power_of(estimates.wpd - target) + 1e-2 * power_of(target))
+    ours, true = (power_of(spectrum) ** (_COMPRESSION / 2) for spectrum in (estimates.wpd, target))
+    compressed = np.mean(np.square(ours - true) + 2e-2 * np.square(true))
+    return profile_of(estimates), (_REST_OF_TRACK * error, _REST_OF_TRACK * compressed), len(target)
+
+
+def _compressed(real: Any, imaginary: Any) -> tuple[Any, Any, Any]:
+    """The real part, imaginary part and magnitude."""
+    power = tf.square(real) + tf.square(imaginary) + _LEAST_POWER
+    magnitude = tf.exp(_COMPRESSION / 2 * tf.math.log(power))
+    scale = magnitude * tf.math.rsqrt(power)
+    return real * scale, imaginary * scale, magnitude
+
+
+@cache
+def _synthesis() -> np.ndarray:
+    """From a frame's real and then imaginary parts above DC to its windowed samples."""
+    bins = np.eye(BINS)[1:]
+    return (scipy.fft.irfft(np.concatenate([bins, 1j * bins])) * WINDOW).astype(np.float32)

@@ -1,0 +1,55 @@
+"""Train the refiner on the tracks of make_refiner_tracks.py.
+
+Run: python training/fit_refiner.py training/refiner.toml -o mwslc_tf/pretrained/refiner
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import keras
+import numpy as np
+
+from mwslc_tf.core.stft import HOP, istft
+from mwslc_tf.data.track_store import read_track, stored_tracks
+from mwslc_tf.evaluation.separation import si_sdr
+from mwslc_tf.fitting.refiner_loss import refiner_batches, refiner_loss
+from mwslc_tf.fitting.settings import TrainingSettings
+from mwslc_tf.fitting.small_models import (
+    fit_for_minutes,
+    prepare_keras,
+    read_command_line,
+    save_in_half_precision,
+)
+from mwslc_tf.networks.pretrained import load_pretrained
+from mwslc_tf.networks.refiner import build_refiner
+from mwslc_tf.runtime.model import load_model
+from mwslc_tf.runtime.refiner import refine
+
+
+def gain_db(paths: Sequence[Path], model: Path) -> float:
+    """The mean SI-SDR that a stored refiner adds to the WPD outputs of these tracks."""
+    gains = []
+    for estimates, target in map(read_track, paths):
+        spectra = np.stack([refine(estimates, model), estimates.wpd, target], axis=-1)
+        refined, linear, true = istft(spectra, len(target) * HOP).T
+        gains.append(si_sdr(refined, true) - si_sdr(linear, true))
+    return float(np.mean(gains))
+
+
+def main() -> None:
+    recipe, output = read_command_line(__doc__)
+    data, settings = recipe["data"], TrainingSettings(**recipe["training"])
+    tracks, valid_tracks = stored_tracks(Path(data["tracks"])), stored_tracks(Path(data["valid_tracks"]))
+    prepare_keras(settings)
+    network, stages = build_refiner(**recipe["model"]), []
+    if settings.initial_model:
+        network.set_weights(load_pretrained(settings.initial_model).get_weights())
+        stages = load_model(settings.initial_model).provenance["stages"]
+    batches = refiner_batches(tracks, settings.batch_size, data["frames"], settings.seed)
+    stage = fit_for_minutes(keras.Model(network.input, network.output["gain"]), refiner_loss, batches, settings)
+    save_in_half_precision(network, output, {"stages": [*stages, {**stage, "tracks": len(tracks)}]})
+    print(f"on {len(valid_tracks)} validation tracks, it adds {gain_db(valid_tracks, output):.2f} dB of SI-SDR")
+
+
+if __name__ == "__main__":
+    main()
