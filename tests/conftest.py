@@ -4,9 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_ARRAY, DEMO_MIXTURE, babble, write_librimix_source
+from support import DEMO_MIXTURE, babble, write_librimix_source
 
-from mwslc_tf import Separator
 from mwslc_tf.cli.main import main
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
 
@@ -36,10 +35,9 @@ def demo_audio():
 
 
 @pytest.fixture(scope="session")
-def voices(demo_audio):
-    """Three voices of 3 s each, nearly dry."""
-    tracks = [one.audio[20000:68000] for one in Separator(DEMO_ARRAY).separate(demo_audio, 16000).speakers]
-    return [0.05 * track / track.std() for track in tracks]
+def voices():
+    """Three voices of 3 s each, nearly dry. They were separated from the demo once, so that no weights change them."""
+    return list(np.ascontiguousarray(soundfile.read(Path(__file__).with_name("voices.flac"), dtype="float32")[0].T))
 
 
 @pytest.fixture(scope="session")

@@ -30,7 +30,7 @@ def gain_db(paths: Sequence[Path], model: Path) -> float:
     """The mean SI-SDR that a stored refiner adds to the WPD outputs of these tracks."""
     gains = []
     for estimates, target in map(read_track, paths):
-        spectra = np.stack([refine(estimates, model), estimates.wpd, target], axis=-1)
+        spectra = np.stack([refine(estimates, model=model), estimates.wpd, target], axis=-1)
         refined, linear, true = istft(spectra, len(target) * HOP).T
         gains.append(si_sdr(refined, true) - si_sdr(linear, true))
     return float(np.mean(gains))

@@ -6,7 +6,8 @@ Run: python training/make_refiner_tracks.py training/refiner.toml -o tracks/trai
 import numpy as np
 from tqdm import trange
 
-from mwslc_tf.data import Corpus, room_paths
+from mwslc_tf.data import Corpus, SceneSampler
+from mwslc_tf.data.lifelike_scenes import LifelikeSceneSampler
 from mwslc_tf.data.refiner_tracks import TrackSampler
 from mwslc_tf.data.track_store import write_track
 from mwslc_tf.fitting.small_models import read_command_line
@@ -16,8 +17,13 @@ from mwslc_tf.runtime.model import load_model
 def main() -> None:
     recipe, output = read_command_line(__doc__)
     scenes = recipe["scenes"]
-    material = room_paths(scenes["rooms"]), Corpus(scenes["speech"]), Corpus(scenes["noise"])
-    sampler = TrackSampler(*material, load_model(scenes["model"]))
+    sounds = Corpus(scenes["speech"]), Corpus(scenes["noise"])
+    shares = {
+        LifelikeSceneSampler(scenes["rooms"], *sounds): scenes["lifelike_share"],
+        SceneSampler(scenes["rooms"], *sounds): scenes["plain_share"],
+        SceneSampler(scenes["line_rooms"], *sounds): scenes["line_share"],
+    }
+    sampler = TrackSampler(shares, load_model(scenes["model"]))
     output.mkdir(parents=True, exist_ok=True)
     for scene in trange(scenes["first"], scenes["first"] + scenes["count"], unit="scene", disable=None):
         for speaker, track in enumerate(sampler.draw(np.random.default_rng(scene))):

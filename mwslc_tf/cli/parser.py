@@ -195,7 +195,7 @@ def _add_beamformer(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_post_filter(parser: argparse.ArgumentParser) -> None:
-    summary = "leave the tracks of wpd linear, which can suit speech recognition better"
+    summary = "leave out the refiner, so that the tracks of wpd are linear; this is quicker"
     parser.add_argument("--no-post-filter", dest="post_filter", action="store_false", help=summary)
 
 

@@ -73,6 +73,14 @@ def _arrival(response: np.ndarray) -> int:
     return int(np.mean(np.argmax(size > 0.4 * size.max(axis=-1, keepdims=True), axis=-1)))
 
 
+def recording_room(rng: np.random.Generator) -> np.ndarray:
+    """A response (taps,) of unit energy: the direct sound, and a tail that is up to a little stronger."""
+    time_s = np.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
+    tail = rng.standard_normal(len(time_s)) * 10 ** (-3 * time_s / rng.uniform(0.15, 0.6)) * (time_s > 0.003)
+    response = (time_s == 0) + tail * (10 ** (rng.uniform(-10, 3) / 20) / np.linalg.norm(tail))
+    return (response / np.linalg.norm(response)).astype(np.float32)
+
+
 def ringing(rng: np.random.Generator, array: MicrophoneArray, voices: np.ndarray) -> np.ndarray:
     """A long tail of low frequencies for voices (samples, speakers), which real rooms have and shoeboxes lack."""
     coherent_share, t60_s, level_db = rng.uniform(0, 1), rng.uniform(0.7, 5), rng.uniform(-16, 3)

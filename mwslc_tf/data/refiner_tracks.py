@@ -1,8 +1,10 @@
 """What the refiner learns from: the pipeline's estimates of the speakers in simulated scenes, with the truth."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.backend.refining.estimates import Estimates, Estimation
@@ -11,11 +13,8 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import angles_of, normalised, unit_vectors
 from mwslc_tf.core.steering import SEGMENT_FRAMES
 from mwslc_tf.core.stft import SAMPLE_RATE, istft, stft
-from mwslc_tf.data.augmentation import ringing
-from mwslc_tf.data.corpus import Corpus
-from mwslc_tf.data.lifelike_scenes import LifelikeSceneSampler
+from mwslc_tf.data.augmentation import recording_room, ringing
 from mwslc_tf.data.mixing import mix
-from mwslc_tf.data.room_pool import RoomPaths
 from mwslc_tf.data.scenes import Scene, SceneSampler
 from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.inputs.sources import MemorySource
@@ -24,10 +23,10 @@ from mwslc_tf.pipeline.recording import LocatedRecording
 from mwslc_tf.pipeline.request import Request
 from mwslc_tf.runtime.model import TrainedModel
 
-_PLAIN_SHARE = 0.25  # of the scenes; the rest are lifelike
-_LOCATED_SHARE = 0.4  # in the rest, the true directions are spoilt a little, which is quicker
+_LOCATED_SHARE = 0.4  # of the scenes; in the rest, the true directions are spoilt a little, which is quicker
 _MISSED_SHARE = 0.08
 _DRY_SHARE, _RINGING_SHARE, _HISS_SHARE = 0.12, 0.2, 0.08
+_PLAYED_SHARE = 0.08  # voices as from a loudspeaker: the room in which they were recorded is part of them
 _ONE_MASK_SHARE = 0.05  # the paper's networks have only the ratio mask
 _LEAST_CORRELATION = 0.45  # of magnitudes, between a located path and the speaker whom it stands for
 
@@ -40,16 +39,15 @@ class Track(NamedTuple):
 
 
 class TrackSampler:
-    """Draws a scene of 1.5 to 8 s, and separates it with a model's masks."""
+    """Draws a scene of 1.5 to 8 s from one of the samplers, by their shares, and separates it with a model's masks."""
 
-    def __init__(self, rooms: RoomPaths, speech: Corpus, noise: Corpus | None, model: TrainedModel) -> None:
-        self._plain, self._lifelike = SceneSampler(rooms, speech, noise), LifelikeSceneSampler(rooms, speech, noise)
-        self._model = model
+    def __init__(self, shares: Mapping[SceneSampler, float], model: TrainedModel) -> None:
+        self._samplers, self._shares, self._model = list(shares), np.array(list(shares.values())), model
 
     def draw(self, rng: np.random.Generator) -> list[Track]:
         """A track for each speaker who was found."""
         samples = round(rng.triangular(1.5, 4, 8) * SAMPLE_RATE)
-        scene = (self._plain if rng.random() < _PLAIN_SHARE else self._lifelike).draw(rng, samples)
+        scene = self._samplers[rng.choice(len(self._samplers), p=self._shares / self._shares.sum())].draw(rng, samples)
         if not len(scene.azimuth_deg):
             return []
         spectrum, direct = _rendered(rng, scene, samples)
@@ -87,6 +85,11 @@ def _rendered(rng: np.random.Generator, scene: Scene, samples: int) -> tuple[np.
     """The spectra of the microphones and of the direct paths, in rooms of more kinds than the scenes have."""
     spectra = mix(scene.ingredients, samples)
     spectrum, direct = spectra["mixture"].numpy(), spectra["direct"].numpy()
+    if rng.random() < _PLAYED_SHARE:
+        response = recording_room(rng)[:, None]
+        spectrum, direct = (
+            stft(fftconvolve(istft(x, samples), response, axes=0)[:samples]) for x in (spectrum, direct)
+        )
     voices, style = istft(direct, samples), rng.random()
     if style < _DRY_SHARE and (scene.paths is None or np.ptp(scene.paths, axis=1).max() < 1e-6):
         towards = unit_vectors(scene.azimuth_deg, scene.elevation_deg) if scene.paths is None else scene.paths[:, 0]

@@ -7,18 +7,21 @@ import numpy as np
 from mwslc_tf.backend.beamforming import wpd
 from mwslc_tf.backend.beamforming.moving import courses, follow_speaker
 from mwslc_tf.backend.beamforming.mvdr import mvdr
-from mwslc_tf.backend.beamforming.post_filter import post_filter
 from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.backend.refining.estimates import Estimation
+from mwslc_tf.backend.refining.level import restore_level
 from mwslc_tf.core.errors import check_choice
 from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
 from mwslc_tf.core.stft import HOP
+from mwslc_tf.core.threads import map_in_threads
+from mwslc_tf.runtime.refiner import refine
 
 BEAMFORMERS = ("wpd", "mvdr")
 
 
 @dataclass(frozen=True)
 class Beamformer:
-    """`wpd` with or without the post-filter, or the paper's `mvdr`, which never has one."""
+    """`wpd` with or without the refiner as its post-filter, or the paper's `mvdr`, which never has one."""
 
     name: str = "wpd"
     post_filter: bool = True
@@ -28,7 +31,7 @@ class Beamformer:
 
     @property
     def is_post_filtered(self) -> bool:
-        """Whether the post-filter runs."""
+        """Whether the refiner runs."""
         return self.post_filter and self.name == "wpd"
 
     def __call__(
@@ -38,8 +41,12 @@ class Beamformer:
         masks: Masks,
         azimuth_deg: np.ndarray,
         elevation_deg: np.ndarray,
+        is_wanted: np.ndarray | None = None,
     ) -> np.ndarray:
-        """(frames, bins, microphones) to (frames, bins, speakers). The angles are as `Estimator.masks` takes them."""
+        """(frames, bins, microphones) to (frames, bins, speakers). The angles are as `Estimator.masks` takes them.
+
+        An output that is not wanted (frames, speakers) may be zero.
+        """
         towards = unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
 
         if self.name == "mvdr":
@@ -50,4 +57,12 @@ class Beamformer:
         steering = array.steering_vectors(towards[0], wpd.FREQUENCIES)
         moving = courses(array, towards, len(spectrum), wpd.HOP_SAMPLES)
         outputs = wpd.wpd(spectrum, masks, steering, moving)
-        return post_filter(spectrum, masks, outputs, moving) if self.is_post_filtered else outputs
+        if not self.is_post_filtered:
+            return outputs
+        estimation = Estimation(array, spectrum, masks, towards, outputs)
+
+        def refined(speaker: int) -> np.ndarray:
+            estimates = estimation.of(speaker)
+            return restore_level(refine(estimates, None if is_wanted is None else is_wanted[:, speaker]), estimates)
+
+        return np.stack(map_in_threads(refined, range(outputs.shape[-1])), axis=-1)

@@ -161,7 +161,9 @@ class LocatedRecording:
                 output = np.zeros((len(spectrum), BINS, len(self._talkers)), np.complex64)
                 if masks is not None:
                     gains = window.gains(spectrum, masks)
-                    output[:] = beamformer(self.signals.array, spectrum, masks, *window.angles_deg) @ gains
+                    is_wanted = gains.max(axis=2) > 0
+                    is_wanted[: start - first] = is_wanted[stop - first + _FADE_FRAMES :] = False
+                    output[:] = beamformer(self.signals.array, spectrum, masks, *window.angles_deg, is_wanted) @ gains
                     self.overview.add_masks(first, masks.ratio @ gains)
                 output = output[start - first :]
                 if tail is not None:

@@ -27,8 +27,8 @@ class Separator:
     content, or positions (microphones, 3) in metres. Without it, the array is that of a bundle or a model that has
     one, or else estimated from each recording. `model` is "steered", "mc-cruse", the folder of a training run or
     a bundle, a .keras file or a Keras model. `beamformer` is "wpd", which also removes reverberation, or the paper's
-    "mvdr". `post_filter=False` leaves the tracks of "wpd" linear, which can suit speech recognition better; "mvdr"
-    always does. Bad input raises `InputError`, a `ValueError`.
+    "mvdr". `post_filter=False` leaves out the refiner, so that the tracks of "wpd" are linear, as those of "mvdr"
+    always are. Bad input raises `InputError`, a `ValueError`.
     """
 
     def __init__(

@@ -1,14 +1,11 @@
 import json
-import runpy
 
 import numpy as np
 import soundfile
-from support import ROOT, SQUARE, SQUARE_POSITIONS, plain_si_sdr, plane_wave
+from support import SQUARE, SQUARE_POSITIONS, plain_si_sdr, plane_wave
 
 from mwslc_tf import Separator
-from mwslc_tf.backend.beamforming.post_filter import gains
 from mwslc_tf.cli.main import main
-from mwslc_tf.runtime.model import load_model
 
 
 def noisy_voice(rng, voices):
@@ -43,11 +40,19 @@ def test_the_command_turns_it_off_and_says_so(rng, voices, tmp_path):
     assert json.loads((tmp_path / "out" / "result.json").read_text())["post_filter"] is False
 
 
-def test_numpy_gives_the_gains_of_the_keras_model_that_the_script_fits(sampler):
-    script, model = runpy.run_path(str(ROOT / "training" / "fit_post_filter.py")), load_model("steered")
-    scenes = [script["examples"](np.random.default_rng(seed), sampler, model) for seed in range(2)]
-    rows = np.concatenate([part for scene in scenes for part in scene])
-    fitted = script["fitted"](rows, epochs=1)
-    weights = fitted.get_weights()
-    found = gains(list(rows[:3000, :-1].T.reshape(-1, 50, 60)), list(zip(weights[::2], weights[1::2], strict=True)))
-    np.testing.assert_allclose(found.ravel(), fitted(rows[:3000, :-1]).numpy().ravel(), atol=1e-5)
+def test_it_does_not_harm_a_clean_dry_voice(rng, voices):
+    audio = plane_wave(voices[0], SQUARE_POSITIONS, 70) + rng.normal(0, 5e-5, (48000, 4))
+    refined = track(audio)
+    assert plain_si_sdr(refined, voices[0]) > max(20, plain_si_sdr(track(audio, post_filter=False), voices[0]) - 1)
+    assert abs(20 * np.log10(refined.std() / voices[0].std())) < 0.5
+
+
+def test_it_invents_no_speech_in_a_pause(rng, voices):
+    audio = plane_wave(voices[0] * (np.arange(48000) < 24000), SQUARE_POSITIONS, 70)
+    audio += plane_wave(voices[1], SQUARE_POSITIONS, 130) + rng.normal(0, 0.005, audio.shape)
+    refined, linear = (
+        Separator(SQUARE, post_filter=flag).separate(audio, 16000, directions=[70, 130]).speakers[0].audio[26400:]
+        for flag in (True, False)
+    )
+    assert refined.std() < linear.std() / 2
+    assert refined.reshape(-1, 800).std(axis=1).max() < voices[0].std() / 30

@@ -1,0 +1,61 @@
+import runpy
+
+import numpy as np
+import pytest
+from support import ROOT, complex_noise
+
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.stft import BINS, HOP, istft
+from mwslc_tf.data.track_store import read_track, stored_tracks
+from mwslc_tf.fitting.refiner_loss import refiner_loss
+from mwslc_tf.runtime.model import load_model
+
+
+def run(monkeypatch, script, output, **changes):
+    settings = [f"--set={name.replace('__', '.')}={value}" for name, value in changes.items()]
+    monkeypatch.setattr("sys.argv", [script, str(ROOT / "training" / "refiner.toml"), "-o", str(output), *settings])
+    runpy.run_path(str(ROOT / "training" / script), run_name="__main__")
+
+
+def test_the_loss_is_the_waveforms_error_and_zero_for_the_right_gain(rng):
+    reference, target = complex_noise(rng, 2, 20, BINS - 1)
+    parts = [reference.real, reference.imag, target.real, target.imag, 0.5, 1e9]
+    truth = np.stack(np.broadcast_arrays(*parts), axis=-1)[None].astype(np.float32)
+
+    def loss(gain):
+        return refiner_loss(truth, np.stack([gain.real, gain.imag], axis=-1)[None].astype(np.float32)).numpy()[0]
+
+    assert loss(target / reference) == pytest.approx(0, abs=1e-4)
+    error = istft(np.pad(1j * reference - target, ((0, 0), (1, 0))), 20 * HOP)
+    assert loss(np.full(target.shape, 1j)) == pytest.approx(10 * np.log10(HOP * np.mean(error**2) / 0.5 + 1), abs=1e-3)
+
+
+def test_the_recipe_makes_tracks_and_trains_in_stages(monkeypatch, tmp_path, bank, speech_folder, eager):
+    tracks = tmp_path / "tracks"
+    material = {"scenes__speech": speech_folder, "scenes__noise": speech_folder, "scenes__rooms": bank}
+    material["scenes__line_rooms"] = bank
+    run(monkeypatch, "make_refiner_tracks.py", tracks, **material, scenes__first=1, scenes__count=2)
+    for estimates, target in map(read_track, stored_tracks(tracks)):
+        assert np.linalg.norm(estimates.wpd - target) < np.linalg.norm(estimates.microphone - target)
+
+    sizes = {f"model__{name}channels": 4 for name in ("", "bin_", "frame_", "profile_")}
+    quick = {"training__minutes": 1e-5, "training__optimizer": "adam", "training__precision": "float32"}
+    settings = {**sizes, **quick, "data__tracks": tracks, "data__valid_tracks": tracks, "data__frames": 8}
+    run(monkeypatch, "fit_refiner.py", tmp_path / "a", **settings)
+    run(
+        monkeypatch,
+        "fit_refiner.py",
+        tmp_path / "b",
+        **settings,
+        training__initial_model=tmp_path / "a",
+        training__seed=1,
+    )
+    first, second = load_model(tmp_path / "a"), load_model(tmp_path / "b")
+    assert len(second.provenance["stages"]) == 2
+    pairs = zip(first.graph.weights.values(), second.graph.weights.values(), strict=True)
+    assert 0 < max(np.abs(before - after).max() for before, after in pairs) < 0.01
+
+
+def test_a_folder_without_tracks_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no tracks"):
+        stored_tracks(tmp_path)
