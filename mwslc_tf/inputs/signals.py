@@ -10,6 +10,7 @@ from mwslc_tf.core.block_stft import BlockIstft, BlockStft
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.results import Rig
+from mwslc_tf.core.treble_stft import FullBandIstft, TrebleStft
 from mwslc_tf.inputs.channels import microphone_channels
 from mwslc_tf.inputs.echo import EchoCanceller
 from mwslc_tf.inputs.mending import Mender, Mends
@@ -82,20 +83,28 @@ class Signals:
     def spectra(self) -> Iterator[np.ndarray]:
         """Consecutive blocks (frames, bins, microphones)."""
         if not self.playback:
-            return self._transformed()
+            return self._transformed(BlockStft)
         canceller = EchoCanceller(len(self.channels), self._mender().references)
         if self.canceller is not None and not self.is_dead.any():
             canceller = deepcopy(self.canceller)
         canceller.restart(self.scale or 1.0)
-        return map(canceller, self._transformed())
+        return map(canceller, self._transformed(BlockStft))
 
     def spectrum(self) -> np.ndarray:
         """All of `spectra` at once."""
         return np.concatenate(list(self.spectra()))
 
-    def tracks(self, spectra: Iterable[np.ndarray], speakers: int) -> Iterator[np.ndarray]:
-        """Blocks (samples, speakers) with the recording's rate, length and level, from (frames, bins, speakers)."""
-        synthesiser, remaining = BlockIstft(self.source.sample_rate, speakers), self.samples
+    def treble(self) -> Iterator[np.ndarray]:
+        """Consecutive blocks (frames, treble bins, microphones + references), still with any echo."""
+        return self._transformed(TrebleStft)
+
+    def tracks(self, spectra: Iterable[np.ndarray], speakers: int, with_treble: bool = False) -> Iterator[np.ndarray]:
+        """Blocks (samples, speakers) with the recording's rate, length and level, from (frames, bins, speakers).
+
+        `with_treble` says that the treble's bins follow the others.
+        """
+        synthesiser = (FullBandIstft if with_treble else BlockIstft)(self.source.sample_rate, speakers)
+        remaining = self.samples
         for spectrum in spectra:
             block = synthesiser.push(spectrum)[:remaining]
             remaining -= len(block)
@@ -118,8 +127,8 @@ class Signals:
         if mender.lag:
             yield mender(np.zeros((mender.lag, signals.shape[1]), np.float32))[mender.lag - skipped :]
 
-    def _transformed(self) -> Iterator[np.ndarray]:
-        analyser = BlockStft(self.source.sample_rate, self._mender().width)
+    def _transformed(self, transform: type[BlockStft | TrebleStft]) -> Iterator[np.ndarray]:
+        analyser = transform(self.source.sample_rate, self._mender().width)
         for block in self._mended():
             yield analyser.push(block / (self.scale or 1.0))
         yield analyser.flush()

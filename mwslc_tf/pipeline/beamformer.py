@@ -34,6 +34,11 @@ class Beamformer:
         """Whether the refiner runs."""
         return self.post_filter and self.name == "wpd"
 
+    @property
+    def keeps_treble(self) -> bool:
+        """Whether tracks hold sound above 8 kHz. The paper's do not."""
+        return self.name == "wpd"
+
     def __call__(
         self,
         array: MicrophoneArray,

@@ -7,13 +7,15 @@ from tqdm import tqdm
 
 
 class FrameReader:
-    """Ranges of frames whose starts never fall, from consecutive blocks."""
+    """Ranges of frames whose starts never fall, from consecutive blocks. Frames between them are dropped."""
 
     def __init__(self, blocks: Iterator[np.ndarray]) -> None:
         self._blocks, self._held, self._first = blocks, next(blocks), 0
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """These frames, or fewer at the recording's end."""
+        while self._first + len(self._held) < start:
+            self._held, self._first = next(self._blocks), self._first + len(self._held)
         parts = [self._held[start - self._first :]]
         while start + sum(map(len, parts)) < stop and (block := next(self._blocks, None)) is not None:
             parts.append(block)

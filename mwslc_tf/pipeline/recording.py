@@ -24,6 +24,7 @@ from mwslc_tf.pipeline.frames import FrameReader, progress_bar, spans
 from mwslc_tf.pipeline.listening import FixedListener, Listener
 from mwslc_tf.pipeline.overview import Overview
 from mwslc_tf.pipeline.request import Request
+from mwslc_tf.pipeline.treble import Treble
 from mwslc_tf.pipeline.window import Talker, Window
 
 _BLOCK_FRAMES = 2048  # that the network takes at once
@@ -80,7 +81,9 @@ class LocatedRecording:
 
     def tracks(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
         """Consecutive float32 blocks (samples, speakers). There must be a speaker."""
-        return self.signals.tracks(self._separated(beamformer), len(self._talkers))
+        has_treble = self.signals.source.sample_rate > SAMPLE_RATE and beamformer.keeps_treble
+        treble = Treble(self.signals, beamformer.is_post_filtered) if has_treble else None
+        return self.signals.tracks(self._separated(beamformer, treble), len(self._talkers), has_treble)
 
     def masks(self) -> Masks:
         """The speakers' masks over the whole recording, as their beamformers get them."""
@@ -152,18 +155,21 @@ class LocatedRecording:
     def _location(self, pieces: list[Piece], threshold: float) -> Location:
         return location_of(self._sphere, pieces, threshold, self.signals.seconds)
 
-    def _separated(self, beamformer: Beamformer) -> Iterator[np.ndarray]:
-        """Consecutive blocks (frames, bins, speakers). Each window fades in over the end of the one before."""
+    def _separated(self, beamformer: Beamformer, treble: Treble | None) -> Iterator[np.ndarray]:
+        """Consecutive blocks (frames, bins + treble bins, speakers). Each window fades in over the end of the last."""
         fade = np.sin(np.pi / 2 * (np.arange(_FADE_FRAMES, dtype=np.float32) + 0.5) / _FADE_FRAMES)[:, None, None] ** 2
-        tail = None
+        tail, bins = None, BINS + (0 if treble is None else len(treble.frequencies))
         with progress_bar("separating", self._frames, self._progress) as bar:
             for start, stop, first, spectrum, window, masks in self.windows():
-                output = np.zeros((len(spectrum), BINS, len(self._talkers)), np.complex64)
+                output = np.zeros((len(spectrum), bins, len(self._talkers)), np.complex64)
                 if masks is not None:
                     gains = window.gains(spectrum, masks)
                     is_wanted = gains.max(axis=2) > 0
                     is_wanted[: start - first] = is_wanted[stop - first + _FADE_FRAMES :] = False
-                    output[:] = beamformer(self.signals.array, spectrum, masks, *window.angles_deg, is_wanted) @ gains
+                    lower = beamformer(self.signals.array, spectrum, masks, *window.angles_deg, is_wanted)
+                    output[:, :BINS] = lower @ gains
+                    if treble is not None:
+                        output[:, BINS:] = treble.separate(first, spectrum, masks, window.angles_deg) @ gains
                     self.overview.add_masks(first, masks.ratio @ gains)
                 output = output[start - first :]
                 if tail is not None:

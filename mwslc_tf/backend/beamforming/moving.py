@@ -30,16 +30,20 @@ Courses = Mapping[int, Course]  # by the index of the speaker
 
 def courses(array: MicrophoneArray, towards: np.ndarray, frames: int, hop: int) -> Courses:
     """For those who move in `towards` (segments, speakers, 3), once the `frames` have that hop."""
-    blocks = np.arange(0, frame_count((frames - 1) * HOP, hop), BLOCK_FRAMES) + BLOCK_FRAMES / 2
-    segments, frequencies = blocks * hop / (SEGMENT_FRAMES * HOP) - 0.5, np.linspace(0, SAMPLE_RATE / 2, hop + 1)
-    found = {}
+    frequencies, found = np.linspace(0, SAMPLE_RATE / 2, hop + 1), {}
     for speaker in np.flatnonzero((towards != towards[0]).any(axis=(0, 2))).tolist():
         path = towards[:, speaker]
         turns_deg = np.degrees(np.linalg.norm(np.diff(path, axis=0), axis=-1))
         is_brisk = np.percentile(turns_deg, 65) * FRAME_RATE / SEGMENT_FRAMES > _BRISK_DEG_S
-        at_blocks = np.transpose([np.interp(segments, np.arange(len(path)), axis) for axis in path.T])
-        found[speaker] = Course(array.steering_vectors(at_blocks, frequencies), bool(is_brisk))
+        found[speaker] = Course(array.steering_vectors(at_blocks(path, frames, hop), frequencies), bool(is_brisk))
     return found
+
+
+def at_blocks(path: np.ndarray, frames: int, hop: int) -> np.ndarray:
+    """A path (segments, 3) at the middle of each block, once the `frames` have that hop."""
+    blocks = np.arange(0, frame_count((frames - 1) * HOP, hop), BLOCK_FRAMES) + BLOCK_FRAMES / 2
+    segments = blocks * hop / (SEGMENT_FRAMES * HOP) - 0.5
+    return np.transpose([np.interp(segments, np.arange(len(path)), axis) for axis in path.T])
 
 
 def follow_speaker(signals: np.ndarray, weights: np.ndarray, steering: np.ndarray) -> np.ndarray:

@@ -16,13 +16,13 @@ _LOADING = 1e-6
 _MAX_ANECHOIC_SHARE = 0.6
 _ERROR_SMOOTHING_BINS = 24  # 500 Hz in the frames of `wpd`
 _TRUST_SMOOTHING_BINS = 6
-_LOWEST_FIRST_LEVEL = 0.5  # relative to the array's mean, so that a dead first microphone does not mute the tracks
+LOWEST_FIRST_LEVEL = 0.5  # relative to the array's mean, so that a dead first microphone does not mute the tracks
 _THINNING_ROUNDS = 12
 _FIT_LOADING = 0.1
 _RIPPLE_FLOOR = 0.1
 _LEAD_TAPS = 8  # by which the direct sound may come earlier than expected
-_MOST_LAG_TAPS = 64
-_EXPECTED_LAG_ODDS = 1.5
+MOST_LAG_TAPS = 64  # by which a microphone's measured delay may differ from the anechoic one
+EXPECTED_LAG_ODDS = 1.5  # by which such a delay must match better
 
 
 def estimate_steering(
@@ -75,9 +75,9 @@ def _principal_response(speech: np.ndarray, interference: np.ndarray, start: np.
 def _retimed(anechoic: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """The anechoic vector with the measured one's delays, to the nearest tap. A wide array sees a wavefront curve."""
     error = vector * anechoic.conj()
-    lags = np.arange(-_MOST_LAG_TAPS, _MOST_LAG_TAPS + 1)
+    lags = np.arange(-MOST_LAG_TAPS, MOST_LAG_TAPS + 1)
     correlation = np.abs(scipy.fft.ifft(np.exp(1j * np.angle(error * error[:, :1].conj())), 2 * len(error) - 2, axis=0))
-    best = lags[np.argmax(correlation[lags] * np.where(lags, 1, _EXPECTED_LAG_ODDS)[:, None], axis=0)]
+    best = lags[np.argmax(correlation[lags] * np.where(lags, 1, EXPECTED_LAG_ODDS)[:, None], axis=0)]
     return anechoic * np.exp(-1j * np.linspace(0, np.pi, len(error))[:, None] * best)
 
 
@@ -106,7 +106,7 @@ def _blended(measured: np.ndarray, anechoic: np.ndarray, minimised: np.ndarray, 
     That rejects early reflections, so it keeps a share wherever a beamformer built on it would let the speaker through.
     """
     first_level = np.sqrt(_smoothed(np.abs(measured[:, :1]) ** 2, _ERROR_SMOOTHING_BINS))
-    measured = measured / np.maximum(first_level, _LOWEST_FIRST_LEVEL)
+    measured = measured / np.maximum(first_level, LOWEST_FIRST_LEVEL)
     passed = np.abs(np.sum(distortionless_weights(minimised, anechoic).conj() * measured, axis=-1, keepdims=True))
     share = most * _smoothed(np.minimum(passed, 1), _TRUST_SMOOTHING_BINS) ** 2
     return share * anechoic + (1 - share) * measured

@@ -65,7 +65,7 @@ def walker(rng: Generator, index: int) -> Plan:
 def swaying(rng: Generator, index: int) -> Plan:
     """One sways over 16 degrees, and one sits."""
     microphones = arrays.flat_or_line(rng)
-    first, second = _seats(rng, microphones, 2)
+    first, second = seats(rng, microphones, 2)
     sway_deg = 8 * np.sin(2 * np.pi * (step_times(14) / rng.uniform(2.5, 5) + rng.random()))
     swayed = Rotation.from_euler("z", sway_deg[:, None], degrees=True).apply(first)
     return Plan(14, microphones, [swayed, second], _conversation(rng, 2, 14))
@@ -95,7 +95,7 @@ def crossing(rng: Generator, index: int) -> Plan:
 def new_seat(rng: Generator, index: int) -> Plan:
     """One of two changes seats in silence."""
     microphones = arrays.flat_or_line(rng)
-    old, new, other = _seats(rng, microphones, 3)
+    old, new, other = seats(rng, microphones, 3)
     progress = np.clip((step_times(18) - 6.5) / 3, 0, 1)[:, None]
     leaves_s, returns_s = rng.uniform(5, 6), rng.uniform(10, 10.5)
     turns = [[(0.3, leaves_s), (returns_s, 15.7)], [(leaves_s - 0.5, returns_s - 0.2), (15.3, 17.8)]]
@@ -105,7 +105,7 @@ def new_seat(rng: Generator, index: int) -> Plan:
 def shared_seat(rng: Generator, index: int) -> Plan:
     """One speaks and leaves, and another speaks from the same seat."""
     microphones = arrays.flat_or_line(rng)
-    (seat,) = _seats(rng, microphones, 1)
+    (seat,) = seats(rng, microphones, 1)
     leaves_s = rng.uniform(6, 7.5)
     turns = [[(0.3, leaves_s)], [(leaves_s + rng.uniform(2, 3), 15.7)]]
     return Plan(16, microphones, [seat, seat + rng.uniform(-0.04, 0.04, 3)], turns)
@@ -123,7 +123,7 @@ def rare(rng: Generator, index: int) -> Plan:
     """One of two says 0.6 s in 40 s, in a pause of the other."""
     microphones, start_s = arrays.flat_or_line(rng), rng.uniform(8, 32)
     turns = [[(0.3, start_s - 0.4), (start_s + 1.0, 39.7)], [(start_s, start_s + 0.6)]]
-    return Plan(40, microphones, _seats(rng, microphones, 2), turns)
+    return Plan(40, microphones, seats(rng, microphones, 2), turns)
 
 
 def crowd(rng: Generator, index: int) -> Plan:
@@ -167,7 +167,7 @@ def tilted(rng: Generator, index: int) -> Plan:
     tilt = Rotation.from_euler("x", rng.uniform(50, 60), degrees=True)
     microphones = tilt.apply(arrays.flat(rng, fewest=4))
     frame = np.eye(3) if index % 2 else tilt.inv().as_matrix()
-    return Plan(12, microphones, _seats(rng, microphones, 2), _conversation(rng, 2, 12), 0.85, frame)
+    return Plan(12, microphones, seats(rng, microphones, 2), _conversation(rng, 2, 12), 0.85, frame)
 
 
 def tablet(rng: Generator, index: int) -> Plan:
@@ -195,7 +195,7 @@ def wide(rng: Generator, index: int) -> Plan:
     """One to three at an array of 0.6 to 2 m: a line, or a circle at the ceiling."""
     microphones, height_m = (arrays.wide_circle(rng), _CEILING_M) if index % 2 else (arrays.wide_line(rng), 1.4)
     count = 1 + index % 3
-    places = _seats(rng, microphones, count, height_m, (1.5, 2.6))
+    places = seats(rng, microphones, count, height_m, (1.5, 2.6))
     return Plan(14, microphones, places, _conversation(rng, count, 14), height_m)
 
 
@@ -209,7 +209,7 @@ def hard_wall(rng: Generator, index: int) -> Plan:
 def sounds(rng: Generator, index: int) -> Plan:
     """A lone talker, with typing, a door and a burst 15 to 25 dB louder than the speech."""
     microphones = arrays.flat_or_line(rng)
-    talker, desk, elsewhere = _seats(rng, microphones, 3)
+    talker, desk, elsewhere = seats(rng, microphones, 3)
     burst_s, door_s, typing_s = rng.uniform(0.2, 4), rng.uniform(7, 8), rng.uniform(5, 9)
     events = [
         Sound("crashes", elsewhere, (burst_s, burst_s + 1), rng.uniform(15, 25)),
@@ -256,7 +256,7 @@ def _walk(rng: Generator, azimuths_deg: np.ndarray, distance_m: float) -> np.nda
     return places
 
 
-def _seats(
+def seats(
     rng: Generator,
     microphones: np.ndarray,
     count: int,

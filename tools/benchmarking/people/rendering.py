@@ -56,17 +56,17 @@ def render(rng: np.random.Generator, plan: Plan, material: Material, at_rest: bo
     """The scene. With `at_rest` everyone stays at one place of their path, and all else is the same."""
     times, t60_s, snr_db = step_times(plan.seconds), rng.uniform(0.25, 0.7), rng.uniform(15, 30)
     turn = Rotation.from_euler("z", rng.uniform(0, 360) if plan.hard_wall_x_m is None else 0, degrees=True)
-    size, centre = _walls(rng, plan, turn)
+    size, centre = walls(rng, plan, turn)
     microphones = centre + turn.apply(plan.microphones + rng.normal(0, _POSITION_ERROR_M, plan.microphones.shape))
     room = Room(rng, size, t60_s, microphones, has_hard_wall=plan.hard_wall_x_m is not None)
 
     audio = np.zeros((round(plan.seconds * SAMPLE_RATE), len(microphones)), np.float32)
     references, people = [], []
     for places, speech in zip(plan.places, cast(rng, material.speakers, plan.turns, plan.seconds), strict=True):
-        places = (_resting_place(places) if at_rest else places) + _wander(rng, times, _FIDGET_M, 3)
+        places = (_resting_place(places) if at_rest else places) + wander(rng, times, _FIDGET_M, 3)
         in_room = turn.apply(places)
         to_array_deg = np.degrees(np.arctan2(-in_room[:, 1], -in_room[:, 0]))
-        facing = unit_vectors(to_array_deg + _wander(rng, times, _HEAD_TURN_DEG, 1)[:, 0])
+        facing = unit_vectors(to_array_deg + wander(rng, times, _HEAD_TURN_DEG, 1)[:, 0])
         heard, direct = room.hear(Source(speech.dry * 10 ** (rng.uniform(-3, 3) / 20), centre + in_room, facing))
         audio += heard
         references.append(direct[:, 0])
@@ -86,7 +86,7 @@ def render(rng: np.random.Generator, plan: Plan, material: Material, at_rest: bo
     return Scene(audio * gains, np.stack(references, axis=1) * gains[0], positions, people, t60_s, snr_db)
 
 
-def _walls(rng: np.random.Generator, plan: Plan, turn: Rotation) -> tuple[np.ndarray, np.ndarray]:
+def walls(rng: np.random.Generator, plan: Plan, turn: Rotation) -> tuple[np.ndarray, np.ndarray]:
     """The size of a room that holds everything with space to spare, and the array's centre in it, both (3,)."""
     points = turn.apply(np.vstack([plan.microphones, *plan.places, *(sound.place for sound in plan.sounds)]))
     low, high = points.min(axis=0) - 0.5, points.max(axis=0) + 0.5
@@ -105,7 +105,7 @@ def _resting_place(places: np.ndarray) -> np.ndarray:
     return places[np.argsort(np.linalg.norm(places, axis=1))[len(places) // 2]]
 
 
-def _wander(rng: np.random.Generator, times: np.ndarray, deviation: float, dimensions: int) -> np.ndarray:
+def wander(rng: np.random.Generator, times: np.ndarray, deviation: float, dimensions: int) -> np.ndarray:
     """(steps, dimensions) that glide to a new random value every 1.5 s."""
     knots = np.arange(0, times[-1] + 1.5, 1.5)
     return PchipInterpolator(knots, rng.normal(0, deviation, (len(knots), dimensions)))(times)

@@ -15,8 +15,7 @@ from scipy.signal import fftconvolve, oaconvolve, resample_poly
 from benchmarking.people.scenes import SAMPLE_RATE
 
 STEP_RATE = 8  # places and head directions per second
-_STEP = SAMPLE_RATE // STEP_RATE
-_SAMPLES_PER_M = SAMPLE_RATE / 343.0
+_SPEED_OF_SOUND = 343.0
 _OCTAVES_HZ = 125 * 2 ** np.arange(7)
 _USED_OCTAVES = [1, 3, 4, 5, 6]
 _BANDS_HZ = _OCTAVES_HZ[_USED_OCTAVES]
@@ -25,7 +24,7 @@ _BEAMING = np.array([0.0, 0.0, 0.25, 0.36, 0.44])  # per band, a head's share of
 _EARLY_ORDER = 3
 _MAX_ORDER = 44
 _TAIL_SPACING_M = 0.8
-_KERNEL_TAPS = 64
+_KERNEL_S = 0.004
 _KERNEL_PHASES = 32
 _OVERSAMPLING = 4
 
@@ -67,14 +66,19 @@ class Room:
         t60_s: float,
         microphones: np.ndarray,
         has_hard_wall: bool = False,
+        sample_rate: int = SAMPLE_RATE,
     ) -> None:
+        self._rate, self._step = sample_rate, sample_rate // STEP_RATE
+        self._samples_per_m = sample_rate / _SPEED_OF_SOUND
+        self._kernels = _kernels(sample_rate)
+        self._kernel_taps = self._kernels.shape[-1]
         self._microphones, self._centre = microphones, microphones.mean(axis=0)
         images, orders = _image_sources(rng, size, t60_s, self._centre)
         distances = np.linalg.norm(images.of(size / 2) - self._centre, axis=1)
         images.gains[:] **= _absorption_factor(images.gains[_T60_BAND], distances, t60_s)
         is_early = (orders > 0) & (orders <= _EARLY_ORDER)
         self._early = images[is_early]
-        self._late = images[(orders > _EARLY_ORDER) & (distances * _SAMPLES_PER_M < 0.9 * t60_s * SAMPLE_RATE)]
+        self._late = images[(orders > _EARLY_ORDER) & (distances * self._samples_per_m < 0.9 * t60_s * self._rate)]
         # Real walls scatter. A perfect lattice of like signs would ring, and pile up the lowest frequencies.
         self._late.offsets[:] += rng.uniform(-0.08, 0.08, self._late.offsets.shape)
         self._late.gains[:] *= rng.choice([-1, 1], len(self._late.offsets))
@@ -84,36 +88,39 @@ class Room:
     def hear(self, source: Source) -> tuple[np.ndarray, np.ndarray]:
         """All of the source's sound and its direct part alone, both (samples, microphones)."""
         direct = self._direct(source)
-        sounding = [step for step in range(len(source.places)) if source.dry[_around(step)].any()]
+        sounding = [step for step in range(len(source.places)) if source.dry[self._around(step)].any()]
         heard = direct.copy()
         self._add_early(heard, source, sounding)
         self._add_late(heard, source, sounding)
         return heard.T, direct.T
 
+    def _around(self, step: int) -> slice:
+        return slice(max(step - 1, 0) * self._step, (step + 1) * self._step)
+
     def _direct(self, source: Source) -> np.ndarray:
         samples, radiated = np.arange(len(source.dry)), source.dry
-        step_samples = np.arange(len(source.places)) * _STEP
+        step_samples = np.arange(len(source.places)) * self._step
         if source.facing is not None:
             cosines = np.sum(_unit(self._centre - source.places) * source.facing, axis=1)
-            beamed = oaconvolve(source.dry, _BEAMING @ _kernels()[0], "full")[_KERNEL_TAPS // 2 :][: len(samples)]
-            radiated = source.dry + (np.interp(samples, step_samples, cosines) - 1) * beamed
+            beamed = oaconvolve(source.dry, _BEAMING @ self._kernels[0], "full")[self._kernel_taps // 2 :]
+            radiated = source.dry + (np.interp(samples, step_samples, cosines) - 1) * beamed[: len(samples)]
         fine = resample_poly(radiated.astype(np.float32), 2 * _OVERSAMPLING, 1)
         direct = np.empty((len(self._microphones), len(samples)), np.float32)
         for row, microphone in zip(direct, self._microphones, strict=True):
             distances = np.interp(samples, step_samples, np.linalg.norm(source.places - microphone, axis=1))
-            emitted = np.maximum(samples - distances * _SAMPLES_PER_M, 0) * 2 * _OVERSAMPLING
+            emitted = np.maximum(samples - distances * self._samples_per_m, 0) * 2 * _OVERSAMPLING
             before = emitted.astype(int)
             row[:] = (fine[before] + (emitted - before) * (fine[before + 1] - fine[before])) / distances
         return direct
 
     def _add_early(self, heard: np.ndarray, source: Source, sounding: list[int]) -> None:
         for step in sounding:
-            span = _around(step)
+            span = self._around(step)
             piece = source.dry[span]
-            fade = 1 - np.abs(np.arange(span.start, span.start + len(piece)) / _STEP - step)
+            fade = 1 - np.abs(np.arange(span.start, span.start + len(piece)) / self._step - step)
             response = self._early_response(source.places[step], None if source.facing is None else source.facing[step])
             wet = fftconvolve((piece * fade).astype(np.float32)[None], response, axes=1)
-            _add(heard, wet[:, _KERNEL_TAPS // 2 :], span.start)
+            _add(heard, wet[:, self._kernel_taps // 2 :], span.start)
 
     def _early_response(self, place: np.ndarray, facing: np.ndarray | None) -> np.ndarray:
         """(microphones, taps), late by half a kernel."""
@@ -124,9 +131,10 @@ class Room:
         detours = np.linalg.norm(images - self._centre, axis=1) / np.linalg.norm(place - self._centre)
         gains = np.where(self._is_hard, direct_gains * detours, gains)
         distances = np.linalg.norm(images - self._microphones[:, None], axis=2)
-        delays, phases = np.divmod(np.round(distances * _SAMPLES_PER_M * _KERNEL_PHASES).astype(int), _KERNEL_PHASES)
-        pulses = np.einsum("bi,mibt->mit", gains.astype(np.float32), _kernels()[phases]) / distances[..., None]
-        taps = delays[..., None] + np.arange(_KERNEL_TAPS)
+        arrivals = np.round(distances * self._samples_per_m * _KERNEL_PHASES).astype(int)
+        delays, phases = np.divmod(arrivals, _KERNEL_PHASES)
+        pulses = np.einsum("bi,mibt->mit", gains.astype(np.float32), self._kernels[phases]) / distances[..., None]
+        taps = delays[..., None] + np.arange(self._kernel_taps)
         length = int(taps.max()) + 1
         rows = [np.bincount(at.ravel(), row.ravel(), length) for at, row in zip(taps, pulses, strict=True)]
         return np.array(rows, np.float32)
@@ -140,7 +148,7 @@ class Room:
         beaming = _BEAMING * (source.facing is not None)
         mean_gains = np.sqrt((1 - beaming) ** 2 + beaming**2 / 3)
         for index, anchor in enumerate(anchors):
-            shares = np.interp(np.arange(len(source.dry)) / _STEP, np.arange(len(nearest)), nearest == index)
+            shares = np.interp(np.arange(len(source.dry)) / self._step, np.arange(len(nearest)), nearest == index)
             dry = (source.dry * np.sqrt(shares)).astype(np.float32)  # tails are uncorrelated, so their powers add
             first, last = np.flatnonzero(dry)[[0, -1]]
             _add(heard, oaconvolve(dry[None, first : last + 1], self._tail(anchor, mean_gains), axes=1), first)
@@ -151,11 +159,11 @@ class Room:
         distances = np.array(
             [np.linalg.norm(images - one[:, None], axis=0) for one in self._microphones.astype(np.float32)]
         )
-        taps = fft.next_fast_len(int(distances.max() * _SAMPLES_PER_M) + _KERNEL_TAPS, real=True)
-        shapes = _band_shapes(fft.rfftfreq(taps, 1 / SAMPLE_RATE)) * band_gains[:, None]
+        taps = fft.next_fast_len(int(distances.max() * self._samples_per_m) + self._kernel_taps, real=True)
+        shapes = _band_shapes(fft.rfftfreq(taps, 1 / self._rate)) * band_gains[:, None]
         spectra = []
         for row in distances:
-            arrivals = np.round(row * (_SAMPLES_PER_M * _OVERSAMPLING)).astype(int)
+            arrivals = np.round(row * (self._samples_per_m * _OVERSAMPLING)).astype(int)
             pulses = [np.bincount(arrivals, gains / row, taps * _OVERSAMPLING) for gains in self._late.gains]
             spectra.append(np.sum(fft.rfft(np.array(pulses, np.float32))[:, : taps // 2 + 1] * shapes, axis=0))
         return fft.irfft(np.array(spectra), taps).astype(np.float32)
@@ -184,7 +192,7 @@ def _image_sources(
 
 def _absorption_factor(gains: np.ndarray, distances: np.ndarray, t60_s: float) -> float:
     """The power of the images' gains that gives this T60, from -5 to -25 dB. A shoebox strays from Sabine's formula."""
-    arrivals, factor = (distances * _SAMPLES_PER_M).astype(int), 1.0
+    arrivals, factor = (distances * (SAMPLE_RATE / _SPEED_OF_SOUND)).astype(int), 1.0
     for _ in range(5):
         energy = np.bincount(arrivals, (gains**factor / distances) ** 2 * (gains < 1))
         remaining = np.cumsum(energy[::-1])[::-1] / energy.sum()
@@ -199,21 +207,18 @@ def _band_shapes(frequencies_hz: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _kernels() -> np.ndarray:
+def _kernels(sample_rate: int) -> np.ndarray:
     """Each band's filter (phases, bands, taps), late by half its length and by phase / phases of a sample."""
-    frequencies = fft.rfftfreq(_KERNEL_TAPS)
-    delays = _KERNEL_TAPS // 2 + np.arange(_KERNEL_PHASES) / _KERNEL_PHASES
-    spectra = _band_shapes(frequencies * SAMPLE_RATE) * np.exp(-2j * np.pi * frequencies * delays[:, None, None])
-    return (fft.irfft(spectra) * np.hanning(_KERNEL_TAPS + 1)[:-1]).astype(np.float32)
+    taps = round(_KERNEL_S * sample_rate)
+    frequencies = fft.rfftfreq(taps)
+    delays = taps // 2 + np.arange(_KERNEL_PHASES) / _KERNEL_PHASES
+    spectra = _band_shapes(frequencies * sample_rate) * np.exp(-2j * np.pi * frequencies * delays[:, None, None])
+    return (fft.irfft(spectra) * np.hanning(taps + 1)[:-1]).astype(np.float32)
 
 
 def _head_gains(cosines: np.ndarray) -> np.ndarray:
     """(bands, directions), for the cosines of the directions' angles to the nose."""
     return 1 + _BEAMING[:, None] * (cosines - 1)
-
-
-def _around(step: int) -> slice:
-    return slice(max(step - 1, 0) * _STEP, (step + 1) * _STEP)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The speakers' sound above the networks' band, which the masks below it help to find."""

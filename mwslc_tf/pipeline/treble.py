@@ -1,0 +1,27 @@
+"""The second pass above the networks' band."""
+
+import numpy as np
+
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.backend.treble.beams import separate_treble
+from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.core.treble_stft import TrebleFrames
+from mwslc_tf.inputs.signals import Signals
+from mwslc_tf.inputs.treble_echo import without_echo
+from mwslc_tf.pipeline.frames import FrameReader
+
+
+class Treble:
+    """Reads a recording's treble beside its lower band, window by window."""
+
+    def __init__(self, signals: Signals, post_filter: bool) -> None:
+        self._array, self._reader, self._post_filter = signals.array, FrameReader(signals.treble()), post_filter
+        self.frequencies = TrebleFrames(signals.source.sample_rate).frequencies
+
+    def separate(
+        self, first: int, spectrum: np.ndarray, masks: Masks, angles_deg: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        """(frames, treble bins, paths) for the window whose lower band begins at frame `first`."""
+        treble = without_echo(self._reader.read(first, first + len(spectrum)), len(self._array))
+        towards = unit_vectors(*map(np.atleast_2d, angles_deg))
+        return separate_treble(self._array, spectrum, masks, towards, treble, self.frequencies, self._post_filter)
