@@ -33,13 +33,16 @@ def wrapped(azimuth_deg: float) -> float:
 
 def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> np.ndarray:
     """Vectors (..., 3) that point from the array towards the given directions."""
-    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
-    return np.stack([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
+    azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
+    x, y = np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation)
+    vectors = np.empty((*x.shape, 3), x.dtype)
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = x, y, np.sin(elevation)
+    return vectors
 
 
 def angles_of(towards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The azimuths and elevations in degrees of vectors (..., 3): the inverse of `unit_vectors`."""
-    x, y, z = np.moveaxis(towards, -1, 0)
+    x, y, z = (towards[..., axis] for axis in range(3))
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 

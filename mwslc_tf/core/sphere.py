@@ -105,12 +105,14 @@ class Sphere:
 
         They are unit vectors in the own frame, but a flat array's lie in its disc, and a line's on a half circle.
         """
-        points = unit_vectors(*self.own_angles(towards))
+        if self.array.is_line:
+            return unit_vectors(*self.own_angles(towards))
+        points = normalised(towards @ self.axes.T)
         return points * [1, 1, 0] if self.is_flat else points
 
     def towards_points(self, points: np.ndarray) -> np.ndarray:
         """The inverse of `points`, also for means of them."""
-        x, y, _ = np.moveaxis(points, -1, 0)
+        x, y = points[..., 0], points[..., 1]
         if self.is_flat:
             points = np.stack([x, y, np.sqrt(np.maximum(1 - x**2 - y**2, 0))], axis=-1)
         elif self.array.is_line:

@@ -3,6 +3,7 @@
 Shape convention: audio is (samples, ...) and a spectrum is (frames, bins, ...), with channels or speakers last.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -38,13 +39,17 @@ def stft(audio: np.ndarray, hop: int = HOP) -> np.ndarray:
 
 def transform_frames(audio: np.ndarray, hop: int = HOP) -> np.ndarray:
     """The spectra (frames, bins, ...) of the whole frames in (samples, ...), without padding."""
-    windows = np.lib.stride_tricks.sliding_window_view(audio, 2 * hop, axis=0)[::hop]
-    return np.ascontiguousarray(np.moveaxis(scipy.fft.rfft(np.multiply(windows, window(hop), order="C")), -1, 1))
+    count, signals = len(audio) // hop, audio.shape[1:]
+    hops = audio[: count * hop].reshape(count, hop, math.prod(signals)).swapaxes(1, 2)
+    windows = np.empty((count - 1, hops.shape[1], 2 * hop), np.result_type(audio, np.float32))
+    np.multiply(hops[:-1], window(hop)[:hop], out=windows[..., :hop])
+    np.multiply(hops[1:], window(hop)[hop:], out=windows[..., hop:])
+    return np.ascontiguousarray(scipy.fft.rfft(windows).swapaxes(1, 2)).reshape(count - 1, hop + 1, *signals)
 
 
 def istft(spectrum: np.ndarray, samples: int) -> np.ndarray:
     """Invert `stft`: (frames, bins, ...) to (samples, ...)."""
     hop = spectrum.shape[1] - 1
-    windows = np.moveaxis(scipy.fft.irfft(np.moveaxis(spectrum, 1, -1)) * window(hop), -1, 1)
+    windows = (scipy.fft.irfft(spectrum.swapaxes(1, -1)) * window(hop)).swapaxes(1, -1)
     hops = windows[:-1, hop:] + windows[1:, :hop]
     return hops.reshape(len(hops) * hop, *hops.shape[2:])[:samples]

@@ -11,18 +11,23 @@ class OffsetRemover:
 
     def __init__(self, sample_rate: int, channels: int) -> None:
         self._step = np.zeros((round(_STEP_S * sample_rate), channels), np.float32)
-        self._filled = self._steps = 0
+        self._filled = self._sounding = self._steps = 0
         self._offset = np.zeros(channels, np.float32)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """(samples, channels) to the same."""
-        parts = []
+        parts, ones = [], np.ones(block.shape[1], np.float32)
+        is_sound = np.abs(block) @ ones > 0  # much faster than `any` over such short rows
         while len(block):
-            part, block = np.split(block, [len(self._step) - self._filled])
-            parts.append(part - self._offset * part.any(axis=1, keepdims=True))
-            self._step[self._filled : self._filled + len(part)] = part
-            self._filled = (self._filled + len(part)) % len(self._step)
-            if self._filled == 0 and (is_sound := self._step.any(axis=1)).any():
+            count = min(len(block), len(self._step) - self._filled)
+            parts.append(block[:count] - np.outer(is_sound[:count], self._offset))
+            self._step[self._filled : self._filled + count] = block[:count]
+            self._filled = (self._filled + count) % len(self._step)
+            self._sounding += int(np.count_nonzero(is_sound[:count]))
+            block, is_sound = block[count:], is_sound[count:]
+            if self._filled == 0 and self._sounding:
                 self._steps = min(self._steps + 1, _MEMORY_STEPS)
-                self._offset += (self._step[is_sound].mean(axis=0) - self._offset) / self._steps
+                mean = np.full(len(self._step), 1 / self._sounding, np.float32) @ self._step
+                self._offset += (mean - self._offset) / self._steps
+                self._sounding = 0
         return np.concatenate(parts)

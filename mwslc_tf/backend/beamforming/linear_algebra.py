@@ -18,14 +18,16 @@ def weighted_covariance(signals: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def loaded(covariance: np.ndarray, loading: float) -> np.ndarray:
     """Add `loading` times the mean diagonal value to the diagonal, and a trifle so that silence stays invertible."""
-    level = np.einsum("...ii->...", covariance).real / covariance.shape[-1]
-    return covariance + (loading * level + 1e-30)[..., None, None] * np.eye(covariance.shape[-1])
+    result = covariance.astype(np.result_type(covariance, float), order="C")
+    diagonal = np.einsum("...ii->...i", result)
+    diagonal += (loading / result.shape[-1] * np.einsum("...i->...", diagonal.real) + 1e-30)[..., None]
+    return result
 
 
 def distortionless_weights(covariance: np.ndarray, steering: np.ndarray) -> np.ndarray:
     """The w (..., channels) that minimises w^H R w subject to w^H d = 1."""
     solved = np.linalg.solve(covariance, steering[..., None])[..., 0]
-    return solved / np.sum(steering.conj() * solved, axis=-1, keepdims=True)
+    return solved / np.einsum("...m,...m->...", steering.conj(), solved)[..., None]
 
 
 def apply_weights(weights: np.ndarray, signals: np.ndarray) -> np.ndarray:

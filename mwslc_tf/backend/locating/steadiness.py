@@ -38,8 +38,8 @@ class NoiseFloor:
 
     def is_above(self, spectrum: np.ndarray) -> np.ndarray:
         """For each step of the next (frames, bins, microphones): whether a band is above its floor."""
-        power = step_means(np.mean(spectrum.real**2 + spectrum.imag**2, axis=-1)[:, 1:])
-        level_db = 10 * np.log10(power.reshape(len(power), -1, _BAND_BINS).mean(axis=-1) + 1e-20)
+        power = step_means(np.einsum("tkm->tk", np.abs(spectrum[:, 1:]) ** 2) / spectrum.shape[-1])
+        level_db = 10 * np.log10(power.reshape(len(power), -1, _BAND_BINS).sum(axis=-1) / _BAND_BINS + 1e-20)
         is_above = np.zeros(len(power), bool)
         for step in np.flatnonzero(power.any(axis=1)):
             before_db = level_db[step] - _FIRST_MARGIN_DB if self._floor_db is None else self._floor_db

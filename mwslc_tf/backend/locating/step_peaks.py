@@ -25,8 +25,9 @@ class Peaks(NamedTuple):
 
 def step_means(values: np.ndarray) -> np.ndarray:
     """(frames, ...) to the mean of each step, (steps, ...). The last frame fills up the last step."""
-    frames = np.minimum(np.arange(step_count(len(values)) * STEP_FRAMES), len(values) - 1)
-    return values[frames].reshape(-1, STEP_FRAMES, *values.shape[1:]).mean(axis=1)
+    if len(values) % STEP_FRAMES:
+        values = values[np.minimum(np.arange(step_count(len(values)) * STEP_FRAMES), len(values) - 1)]
+    return values.reshape(-1, STEP_FRAMES, *values.shape[1:]).sum(axis=1) / STEP_FRAMES
 
 
 def step_peaks(likelihoods: LikelihoodMap, sphere: Sphere, threshold: float, is_sound: np.ndarray) -> list[Peaks]:
@@ -56,9 +57,11 @@ def _on_sphere(likelihood: np.ndarray, sphere: Sphere, threshold: float) -> tupl
     """Local maxima of (steps, azimuths, rings), placed between the grid's points as a Gaussian's top would be."""
     order = np.argsort(sphere.ring_elevations_deg)
     rings, levels = sphere.height(sphere.ring_elevations_deg[order]), np.log(likelihood[..., order] + 1e-9)
-    padded = np.pad(levels, ((0, 0), (0, 0), (1, 1)), constant_values=-np.inf)
+    beyond = np.full((*levels.shape[:2], 1), -np.inf, levels.dtype)
+    padded = np.concatenate([beyond, levels, beyond], axis=2)
     highest = np.maximum(np.maximum(padded[..., :-2], padded[..., 2:]), levels)
-    highest = np.maximum(np.maximum(np.roll(highest, 1, axis=1), np.roll(highest, -1, axis=1)), highest)
+    around = np.concatenate([highest[:, -1:], highest, highest[:, :1]], axis=1)
+    highest = np.maximum(np.maximum(around[:, :-2], around[:, 2:]), highest)
     step, column, ring = np.nonzero((levels >= highest) & (levels > np.log(threshold + 1e-9)))
 
     top, before, after = (levels[step, (column + offset) % AZIMUTHS, ring] for offset in (0, -1, 1))
