@@ -10,7 +10,7 @@ import tensorflow as tf
 from mwslc_tf.core import steering
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.stft import BINS, FREQUENCIES
-from mwslc_tf.exporting.lowering import LOWERED, by_microphone, reshape
+from mwslc_tf.exporting.lowering import LOWERED, Lowerings, by_microphone, reshape
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.streaming import is_ours
 from mwslc_tf.runtime import coding, readout, steered
@@ -27,7 +27,13 @@ class BlockGraph(tf.Module):
     """`step` takes the tensors of `specs` by keyword, and returns a dictionary."""
 
     def __init__(
-        self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, frames: int, slots: int
+        self,
+        model: TrainedModel,
+        graph: StreamingGraph,
+        array: MicrophoneArray,
+        frames: int,
+        slots: int,
+        lowered: Lowerings = LOWERED,
     ) -> None:
         super().__init__()
         shapes: Shapes = {"spectrum": (frames, BINS, len(array), 2)}
@@ -41,7 +47,7 @@ class BlockGraph(tf.Module):
             shapes[f"state_{number}"] = (*(size or slots for size in leading), channels or len(array) ** 2)
         self.specs = [tf.TensorSpec(shape, name=name) for name, shape in shapes.items()]
         self.step = tf.function(
-            lambda *tensors: _Block(model, graph, array, dict(zip(shapes, tensors, strict=True))).outputs(),
+            lambda *tensors: _Block(model, graph, array, lowered, dict(zip(shapes, tensors, strict=True))).outputs(),
             input_signature=self.specs,
             autograph=False,
         )
@@ -65,8 +71,11 @@ class BlockGraph(tf.Module):
 class _Block:
     """One trace through the layers."""
 
-    def __init__(self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, inputs: Tensors) -> None:
+    def __init__(
+        self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, lowered: Lowerings, inputs: Tensors
+    ) -> None:
         self._model, self._graph, self._array, self._inputs = model, graph, array, inputs
+        self._lowered = lowered
         self._next_states: Tensors = {}
         self._on_sphere = steered.is_on_sphere(graph.description["outputs"])
         if model.has_masks:
@@ -146,7 +155,9 @@ class _Block:
             return self._mean_over_used_slots
         if not is_ours(self._graph.layers[node["name"]]):
             return lambda _, *inputs: self._graph.calls[node["name"]].run(*inputs)
-        return LOWERED.get(node["type"], lambda layer, *inputs: layer.call(list(inputs) if inputs[1:] else inputs[0]))
+        return self._lowered.get(
+            node["type"], lambda layer, *inputs: layer.call(list(inputs) if inputs[1:] else inputs[0])
+        )
 
     def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:
         _, frames, bins, entries = products.shape
@@ -191,5 +202,5 @@ def _interpolate(values: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     if matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix))):
         return values
     rows = np.argsort(-np.abs(matrix), axis=0)[: np.count_nonzero(matrix, axis=0).max()]
-    gathered = tf.gather(values, rows.astype(np.int32), axis=1)
-    return tf.reduce_sum(gathered * np.take_along_axis(matrix, rows, axis=0), axis=1)
+    gathered = tf.gather(tf.transpose(values), rows.astype(np.int32))  # whole rows are copied much faster than values
+    return tf.transpose(tf.reduce_sum(gathered * np.take_along_axis(matrix, rows, axis=0)[..., None], axis=0))

@@ -14,6 +14,7 @@ from mwslc_tf.exporting import self_check
 from mwslc_tf.exporting.block_graph import BlockGraph
 from mwslc_tf.exporting.formats import WRITERS
 from mwslc_tf.exporting.keras_model import KerasModel
+from mwslc_tf.exporting.lowering import LOWERED, LOWERED_FOR_TFLITE
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.streaming import is_ours
 from mwslc_tf.runtime.bundles.estimator import BundleEstimator
@@ -34,7 +35,7 @@ def write_bundle(
     """Convert, load the result into its own runtime, and compare that with Keras on `spectrum` or built-in speech."""
     model = model.for_array(array)
     layers = model.streaming_graph()
-    graph = BlockGraph(model, layers, array, frames, slots)
+    graph = BlockGraph(model, layers, array, frames, slots, LOWERED_FOR_TFLITE if runtime == "tflite" else LOWERED)
     inputs = {spec.name: tuple(spec.shape) for spec in graph.specs}
     outputs = {name: tuple(x.shape) for name, x in graph.step.get_concrete_function().structured_outputs.items()}
     if runtime == "numpy":

@@ -1,10 +1,10 @@
 """Layers rewritten for a block of fixed size, in the few operations that device runtimes do fast and can quantise.
 
-Every convolution and recurrent layer becomes products with two-dimensional constants. A function here takes the
-Keras layer and its inputs, with the state last if it has one, and returns what the layer would.
+Recurrent layers become products with two-dimensional constants, and so do convolutions except in TFLite. A function
+here takes the Keras layer and its inputs, with the state last if it has one, and returns what the layer would.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -13,6 +13,8 @@ import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mwslc_tf.runtime.kernels import decay_matrix
+
+Lowerings = Mapping[str, Callable[..., Any]]  # by layer type
 
 
 def reshape(x: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
@@ -69,6 +71,27 @@ def _circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
     around = (np.arange(positions)[:, None] + np.arange(layer.width) - layer.width // 2) % positions
     patches = tf.gather(as_rows(x), np.add.outer(positions * np.arange(frames), around).ravel().astype(np.int32))
     return _dense(reshape(patches, [1, frames, positions, -1]), _weights(layer), relu=True)
+
+
+def _convolved(layer: Any, images: tf.Tensor, frames: int = 1, stride: int = 1) -> tf.Tensor:
+    """(images, frames, positions, channels) through the layer's kernel, bias and ReLU, without padding."""
+    kernel, bias = _weights(layer)
+    y = tf.nn.conv2d(images, kernel.reshape(frames, -1, images.shape[-1], len(bias)), [1, stride], "VALID")
+    return tf.nn.relu(tf.nn.bias_add(y, bias))
+
+
+def _native_causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
+    history = tf.concat([reshape(part, [-1, *part.shape[-3:]]) for part in (state, x)], axis=1)
+    padded = tf.pad(history, [[0, 0], [0, 0], [(layer.width - 1) // 2, layer.width // 2], [0, 0]])
+    y = _convolved(layer, padded, layer.frames, layer.stride)
+    next_state = x if state.shape == x.shape else history[:, x.shape[-3] :]
+    return [reshape(y, [*x.shape[:-2], *y.shape[-2:]]), reshape(next_state, state.shape)]
+
+
+def _native_circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
+    reach, frames = layer.width // 2, reshape(x, [-1, 1, *x.shape[-2:]])
+    wrapped = tf.concat([frames[:, :, x.shape[-2] - reach :], frames, frames[:, :, :reach]], axis=2)
+    return reshape(_convolved(layer, wrapped), [*x.shape[:-1], -1])
 
 
 def _running_average(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
@@ -147,7 +170,7 @@ def _outer_product(_: Any, vectors: tf.Tensor) -> tf.Tensor:
     return reshape(tf.transpose(reshape(packed, [-1, real.shape[1]])), [*vectors.shape[:3], -1])
 
 
-LOWERED: dict[str, Callable[..., Any]] = {
+LOWERED: Lowerings = {
     "Binwise": _binwise,
     "BroadcastAdd": _add,
     "CausalConv": _causal_conv,
@@ -164,3 +187,5 @@ LOWERED: dict[str, Callable[..., Any]] = {
     "PositionBias": _position_bias,
     "RunningAverage": _running_average,
 }
+# XNNPACK quantises a convolution's input once, where a product with its patches has each value several times.
+LOWERED_FOR_TFLITE: Lowerings = {**LOWERED, "CausalConv": _native_causal_conv, "CircularConv": _native_circular_conv}

@@ -12,6 +12,7 @@ from mwslc_tf.core.extras import install_hint
 from mwslc_tf.core.tensorflow_startup import start_tensorflow
 from mwslc_tf.runtime.bundles.manifest import GRAPH_FILES, Manifest
 from mwslc_tf.runtime.bundles.numpy_session import NumpySession
+from mwslc_tf.runtime.bundles.tflite_constants import with_constants
 from mwslc_tf.runtime.model import load_model
 
 Tensors = Mapping[str, np.ndarray]
@@ -52,16 +53,17 @@ def _onnx(path: Path, manifest: Manifest) -> Session:
 
 def _tflite(path: Path, manifest: Manifest) -> Session:
     litert = require("ai_edge_litert.interpreter", "litert", "a TFLite bundle")
-    interpreter = litert.Interpreter(model_content=path.read_bytes(), num_threads=1)
+    flatbuffer = path.read_bytes()
+    if constants := manifest.constants():
+        flatbuffer = with_constants(flatbuffer, constants)
+    interpreter = litert.Interpreter(model_content=flatbuffer, num_threads=1)
     runner = interpreter.get_signature_runner(SIGNATURE)
     into, out_of = (
         {name: tensor["index"] for name, tensor in details.items()}
         for details in (runner.get_input_details(), runner.get_output_details())
     )
-    del runner  # it would copy the constants for every block, and the interpreter cannot run while it exists
+    del runner  # it is slow to call, and the interpreter cannot run while it exists
     interpreter.allocate_tensors()
-    for name, value in manifest.constants().items():
-        interpreter.set_tensor(into[name], value)
 
     def run(inputs: Tensors) -> Tensors:
         for name, value in inputs.items():
