@@ -1,13 +1,13 @@
 """A device program in plain NumPy, written from docs/bundle.md. Each `run_*.py` gives it a runtime.
 
-With a bundle alone it runs the test vectors. With a 16-bit WAV file at 16 kHz it prints the strongest direction of
-each half second, and with `--azimuths` it also writes the first microphone through each direction's mask.
+With a bundle alone it runs the test vectors. With a WAV file at 16 kHz it prints the strongest direction of each half
+second. With `-o` or `--azimuths` it also writes a channel for each speaker, from a causal mask-based beamformer.
 """
 
 import argparse
 import json
+import struct
 import sys
-import wave
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,40 @@ Runtime = Callable[[Tensors], Mapping[str, np.ndarray]]
 
 RATE, LENGTH, HOP = 16000, 512, 256
 WINDOW = np.sin(np.pi * np.arange(LENGTH) / LENGTH)
+PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE  # WAV's format tags
+SPEED_OF_SOUND = 343.0
+RENEWAL_FRAMES, MEMORY_FRAMES, LOADING, LEAST_GAIN = 8, 250, 0.003, 0.1
+
+
+def read_wav(path: Path) -> np.ndarray:
+    """(samples, channels) from 16, 24 or 32-bit integers or from floats, with a plain or an extensible header."""
+    content, position, chunks = path.read_bytes(), 12, {}
+    while content[:4] == b"RIFF" and position + 8 <= len(content) and b"data" not in chunks:
+        name, size = struct.unpack_from("<4sI", content, position)
+        chunks[name] = content[position + 8 : position + 8 + size]
+        position += 8 + size + size % 2
+    if len(chunks.get(b"fmt ", b"")) < 16 or b"data" not in chunks:
+        raise ValueError(f"{path} is not a WAV file")
+    tag, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", chunks[b"fmt "])
+    if tag == EXTENSIBLE:
+        tag = int.from_bytes(chunks[b"fmt "][24:26], "little")  # the start of the subformat's GUID
+    if rate != RATE or not channels or bits not in {PCM: (16, 24, 32), FLOAT: (32, 64)}.get(tag, ()):
+        raise ValueError(f"{path} must have floats or 16 to 32-bit integers at 16 kHz")
+    width = bits // 8
+    raw = np.frombuffer(chunks[b"data"], np.uint8, len(chunks[b"data"]) // (width * channels) * width * channels)
+    if tag == FLOAT:
+        return raw.view(f"<f{width}").reshape(-1, channels)
+    return np.pad(raw.reshape(-1, width), ((0, 0), (4 - width, 0))).view("<i4").reshape(-1, channels) / 2**31
+
+
+def write_wav(path: Path, audio: np.ndarray) -> None:
+    """(samples, channels) as 32-bit floats, into a new file."""
+    samples, channels = audio.shape
+    layout = struct.pack("<HHIIHHH", FLOAT, channels, RATE, 4 * channels * RATE, 4 * channels, 32, 0)
+    chunks = {b"fmt ": layout, b"fact": struct.pack("<I", samples), b"data": audio.astype("<f4").tobytes()}
+    body = b"".join(name + struct.pack("<I", len(data)) + data for name, data in chunks.items())
+    with path.open("xb") as file:
+        file.write(b"RIFF" + struct.pack("<I", 4 + len(body)) + b"WAVE" + body)
 
 
 def grid_steering(manifest: dict[str, Any]) -> np.ndarray:
@@ -62,32 +96,77 @@ def run_test_vectors(run: Runtime, manifest: dict[str, Any], bundle: Path) -> No
     print("the test vectors pass")
 
 
-def listen(run: Runtime, manifest: dict[str, Any], recording: Path, azimuths: list[float], output: Path) -> None:
-    """Print directions, and write one masked channel per azimuth."""
-    channels, grid = manifest["array"]["channels"], manifest["grid"]
-    with wave.open(str(recording)) as file:
-        if (file.getframerate(), file.getsampwidth()) != (RATE, 2) or file.getnchannels() <= max(channels):
-            sys.exit(f"{recording} must have 16-bit samples at 16 kHz, in at least {max(channels) + 1} channels")
-        audio = np.frombuffer(file.readframes(-1), "<i2").reshape(-1, file.getnchannels())[:, channels] / 32768
-    if len(azimuths) > manifest["inputs"].get("directions", [0])[0]:
-        sys.exit("the bundle has too few slots for these azimuths")
-    tracks, recent, frame = np.zeros((len(audio) + HOP, len(azimuths))), [], 0
-    for block in blocks(run, manifest, audio, np.reshape([(azimuth, 0, 1) for azimuth in azimuths], (-1, 3))):
-        for index, likelihood in enumerate(block["likelihood"]):
-            if azimuths:
-                first, masks = block["spectrum"][index, :, 0] @ [1, 1j], block["masks"][: len(azimuths), index, :, 0]
-                masked = first * np.concatenate([masks[:, :1], masks], axis=1)
-                tracks[frame * HOP : frame * HOP + LENGTH] += (np.fft.irfft(masked) * WINDOW).T
+def locate(run: Runtime, manifest: dict[str, Any], audio: np.ndarray) -> list[float]:
+    """Print each half second's strongest direction. Return the azimuths where peaks gather, the strongest first."""
+    grid, thresholds = manifest["grid"], manifest["thresholds"]
+    azimuths = (grid["first_deg"] + np.arange(grid["count"])) % 360
+    gaps = np.abs((azimuths[:, None] - azimuths + 180) % 360 - 180)
+    support_s, recent, frames = np.zeros(len(azimuths)), [], 0
+    for block in blocks(run, manifest, audio, np.zeros((0, 3))):
+        for likelihood in block["likelihood"]:
+            is_peak = (likelihood > thresholds["peak"]) & (likelihood >= np.max(likelihood * (gaps <= 6), axis=1))
+            support_s += likelihood * is_peak * HOP / RATE
             recent.append(likelihood)
-            frame += 1
+            frames += 1
             if len(recent) == 32:
                 mean, recent = np.mean(recent, axis=0), []
-                if mean.max() > manifest["thresholds"]["peak"]:
-                    print(f"{frame * HOP / RATE:.2f} s: {(grid['first_deg'] + mean.argmax()) % 360:.0f} degrees")
+                if mean.max() > thresholds["peak"]:
+                    print(f"{frames * HOP / RATE:.2f} s: {azimuths[mean.argmax()]:.0f} degrees")
+    found, needed_s = [], max(thresholds["support_s"], thresholds["share"] * np.max((gaps <= 6) @ support_s), 1e-9)
+    while np.max((gaps <= 6) @ support_s) >= needed_s:
+        centre = np.argmax(np.maximum(7 - gaps, 0) @ support_s)
+        found.append(float(azimuths[centre]))
+        support_s[gaps[centre] < 12] = 0
+    return found
+
+
+def separate(run: Runtime, manifest: dict[str, Any], audio: np.ndarray, azimuths: list[float]) -> np.ndarray:
+    """(samples, speakers): for each an MVDR beamformer that learns as the frames arrive, and then the ratio mask."""
+    positions, angles = np.array(manifest["array"]["microphones"]), np.radians(azimuths)
+    lead_s = (
+        np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1) @ (positions - positions[0]).T / SPEED_OF_SOUND
+    )
+    steering = np.exp(2j * np.pi * np.fft.rfftfreq(LENGTH, 1 / RATE)[:, None] * lead_s[:, None])
+    weights = steering / len(positions)  # (speakers, bins, microphones)
+    covariance = np.zeros((*steering.shape, len(positions)), complex)
+    padded = np.pad(audio, ((0, HOP * (manifest["inputs"]["spectrum"][0] + 1)), (0, 0)))
+    tracks, frames = np.zeros((len(padded) + HOP, len(azimuths))), 0
+    for block in blocks(run, manifest, padded, np.array([(azimuth, 0, 1) for azimuth in azimuths])):
+        ratios = np.pad(block["masks"][: len(azimuths), ..., 0], ((0, 0), (0, 0), (1, 0)), "edge")
+        for frame, ratio in zip(block["spectrum"] @ [1, 1j], ratios.swapaxes(0, 1), strict=True):
+            outputs = np.sum(weights.conj() * frame, axis=-1) * np.maximum(ratio, LEAST_GAIN)
+            tracks[frames * HOP : frames * HOP + LENGTH] += (np.fft.irfft(outputs) * WINDOW).T
+            covariance *= 1 - 1 / MEMORY_FRAMES
+            covariance += (1 - ratio)[..., None, None] * frame[:, :, None] * frame[:, None].conj()
+            frames += 1
+            if frames % RENEWAL_FRAMES == 0:
+                loading = LOADING * np.einsum("skmm->sk", covariance).real / len(positions) + 1e-20
+                loaded = covariance + loading[..., None, None] * np.eye(len(positions))
+                solved = np.linalg.solve(loaded, steering[..., None])[..., 0]
+                weights = solved / np.sum(steering.conj() * solved, axis=-1, keepdims=True)
+    return tracks[HOP : HOP + len(audio)]
+
+
+def listen(run: Runtime, manifest: dict[str, Any], recording: Path, azimuths: list[float], output: Path | None) -> None:
+    """Print directions, and write the tracks of the given azimuths, or else of those that are found."""
+    channels, slots = manifest["array"]["channels"], manifest["inputs"].get("directions", [0])[0]
+    audio = read_wav(recording)
+    if audio.shape[1] <= max(channels) or not np.isfinite(audio[:, channels]).all():
+        sys.exit(f"{recording} must have at least {max(channels) + 1} channels, without NaN or infinity")
+    if len(azimuths) > slots or (output and not slots):
+        sys.exit("the bundle has too few slots for these speakers")
+    found = locate(run, manifest, audio[:, channels])
+    if not azimuths and output:
+        if not (azimuths := sorted(found[:slots])):
+            sys.exit("found no speaker; give --azimuths")
+        print(
+            f"separating {len(azimuths)} of {len(found)} speakers, at",
+            *map(round, azimuths),
+            "degrees",
+            file=sys.stderr,
+        )
     if azimuths:
-        with output.open("xb") as raw, wave.open(raw, "wb") as result:
-            result.setparams((len(azimuths), 2, RATE, 0, "NONE", ""))
-            result.writeframes(np.clip(tracks[HOP:] * 32768, -32768, 32767).astype("<i2").tobytes())
+        write_wav(output or Path("masked.wav"), separate(run, manifest, audio[:, channels], azimuths))
 
 
 def main(open_runtime: Callable[[Path], Runtime]) -> None:
@@ -95,8 +174,8 @@ def main(open_runtime: Callable[[Path], Runtime]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bundle", type=Path)
     parser.add_argument("recording", type=Path, nargs="?")
-    parser.add_argument("--azimuths", type=float, nargs="+", default=[], metavar="DEG", help="everyone who speaks")
-    parser.add_argument("-o", "--output", type=Path, default=Path("masked.wav"), help="a new file; default: masked.wav")
+    parser.add_argument("--azimuths", type=float, nargs="+", default=[], metavar="DEG", help="default: those found")
+    parser.add_argument("-o", "--output", type=Path, help="a new file; with --azimuths, masked.wav by default")
     options = parser.parse_args()
     try:
         manifest = json.loads((options.bundle / "bundle.json").read_text())
@@ -106,5 +185,5 @@ def main(open_runtime: Callable[[Path], Runtime]) -> None:
             run_test_vectors(open_runtime(options.bundle), manifest, options.bundle)
         else:
             listen(open_runtime(options.bundle), manifest, options.recording, options.azimuths, options.output)
-    except (OSError, ValueError, wave.Error) as error:
+    except (OSError, ValueError) as error:
         sys.exit(str(error))

@@ -74,14 +74,16 @@ def test_the_device_program_runs_with_its_runtime_alone(bundle, demo_audio, tmp_
     assert vectors.stdout == "the test vectors pass\n", vectors.stderr
     if form not in ("numpy", "onnx", "tflite"):
         return
-    soundfile.write(tmp_path / "in.wav", demo_audio[:48000], 16000)
-    heard = run(*program, tmp_path / "in.wav", "--azimuths", *map(str, DEMO_AZIMUTHS), "-o", tmp_path / "out.wav")
+    container, subtype = {"numpy": ("WAV", "PCM_16"), "onnx": ("WAVEX", "PCM_24"), "tflite": ("WAVEX", "FLOAT")}[form]
+    soundfile.write(tmp_path / "in.wav", demo_audio[:48000], 16000, subtype, format=container)
+    given = ["--azimuths", *map(str, DEMO_AZIMUTHS)] if form == "onnx" else []
+    heard = run(*program, tmp_path / "in.wav", *given, "-o", tmp_path / "out.wav")
     found = np.array([float(line.split()[2]) for line in heard.stdout.splitlines()])
     assert len(found) >= 3, heard.stderr
     assert np.abs(found[:, None] - DEMO_AZIMUTHS).min(axis=1).max() < 6
     tracks = np.stack([one.audio for one in Separator(DEMO_ARRAY).separate(demo_audio[:48000], 16000, 3).speakers], -1)
-    masked = soundfile.read(tmp_path / "out.wav")[0]
-    assert (plain_si_sdr(masked, tracks) - plain_si_sdr(demo_audio[:48000, :1], tracks)).mean() > 2
+    separated = soundfile.read(tmp_path / "out.wav")[0]
+    assert (plain_si_sdr(separated, tracks) - plain_si_sdr(demo_audio[:48000, :1], tracks)).mean() > 6
 
 
 @pytest.mark.parametrize("runtime", ["onnx", "tflite"])
