@@ -69,6 +69,13 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(stream)
     _add_beamformer(stream)
     _add_overwrite(stream)
+    stream.add_argument(
+        "--delay",
+        type=float,
+        default=0.0,
+        metavar="SECONDS",
+        help="hold the output back for cleaner tracks; 1 keeps a speaker's first word (default: 0)",
+    )
     stream.add_argument("--json", action="store_true", help="print JSON lines even on a terminal")
     stream.add_argument("--device", metavar="NAME_OR_NUMBER", help="the sound card (default: the system's)")
     stream.add_argument("--list-devices", action="store_true", help="list the sound cards")

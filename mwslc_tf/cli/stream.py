@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
             raise InputError(f"the results would replace the recording {options.input}; choose another folder")
     source = _open(options, array)
     microphone_channels(array, source.channels)
-    stream = Stream(array, source.sample_rate, model, options.beamformer)
+    stream = Stream(array, source.sample_rate, model, options.beamformer, delay_s=options.delay)
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(_stopping_cleanly())
@@ -58,6 +58,7 @@ def run(options: Namespace) -> None:
                 "array": describe_array(array),
                 "model": options.model,
                 "beamformer": options.beamformer,
+                "delay_s": options.delay,
             }
             recorder = stack.enter_context(
                 Recorder(options.output, Path(source.name).stem, source.sample_rate, details, source.origin)
@@ -144,6 +145,7 @@ def _follow(
                         "id": one.id,
                         "azimuth_deg": rounded_azimuth(one.azimuth_deg),
                         "active": one.active,
+                        **({} if one.same_as is None else {"same_as": one.same_as}),
                     }
                     for one in event.speakers
                 ]

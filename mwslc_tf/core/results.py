@@ -79,6 +79,7 @@ class StreamSpeaker:
     azimuth_deg: float
     active: bool
     audio: np.ndarray = field(repr=False)
+    same_as: int | None = None  # the id under which they go on, once their voice has shown them to be that speaker
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ class Recorder:
         self._writers: dict[int, WavWriter] = {}
         self._turns: dict[int, list[tuple[int, int, float]]] = {}  # first sample, end, latest azimuth
         self._paths: dict[int, list[tuple[float, float, float]]] = {}
+        self._same_as: dict[str, int] = {}
 
     def write(self, block: StreamBlock) -> None:
         """Append the block to each speaker's file."""
@@ -36,6 +37,7 @@ class Recorder:
             for path in results_in(self._folder):
                 path.unlink()
             self._has_begun = True
+        self._same_as = {str(one.id): one.same_as for one in block.speakers if one.same_as is not None}
         for speaker in block.speakers:
             if speaker.id not in self._writers:
                 writer = WavWriter(self._folder / track_name(speaker.id), self._sample_rate, block.start, self._origin)
@@ -52,7 +54,7 @@ class Recorder:
         if self._has_begun:
             locations = [self._location(number) for number in sorted(self._turns)]
             details = {**self._details, "sample_rate": self._sample_rate, **describe_origin(self._origin)}
-            write_documents(self._folder, self._name, locations, details)
+            write_documents(self._folder, self._name, locations, {**details, "same_as": self._same_as})
 
     def _note(self, speaker: StreamSpeaker, start: int, end: int) -> None:
         turns, path = self._turns.setdefault(speaker.id, []), self._paths.setdefault(speaker.id, [])

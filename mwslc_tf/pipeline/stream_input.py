@@ -1,5 +1,7 @@
 """A stream's samples on their way to spectra: checked, watched, mended and freed of the device's own sound."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mwslc_tf.core.block_stft import BlockStft
@@ -9,10 +11,18 @@ from mwslc_tf.inputs.diagnosis.watch import RigWatch
 from mwslc_tf.inputs.echo import EchoCanceller
 from mwslc_tf.inputs.mending import Mender, Mends
 from mwslc_tf.inputs.offset import OffsetRemover
+from mwslc_tf.pipeline.stream_microphones import MicrophoneWatch
+
+
+class Frame(NamedTuple):
+    """A spectrum (bins, microphones), and which of the microphones to use."""
+
+    spectrum: np.ndarray
+    is_live: np.ndarray
 
 
 class StreamInput:
-    """(samples, channels) to (frames, bins, microphones). The result does not depend on how the samples are cut."""
+    """(samples, channels) to frames. The result does not depend on how the samples are cut."""
 
     def __init__(self, array: MicrophoneArray, sample_rate: int) -> None:
         self._array, self._rate, self._received = array, sample_rate, 0
@@ -21,37 +31,39 @@ class StreamInput:
         self._stft = BlockStft(sample_rate, self._mender.width)
         self._canceller = self._new_canceller()
         self._watch: RigWatch | None = None
+        self._live_microphones = MicrophoneWatch(array)
         self.look_ahead_s = self._stft.look_ahead_s
 
-    def push(self, samples: np.ndarray) -> np.ndarray:
+    def push(self, samples: np.ndarray) -> list[Frame]:
         """The frames that these float32 samples complete. Bad input changes nothing."""
         microphones = microphone_channels(self._array, samples.shape[1])
-        finite_channels(samples, microphones, self._received)
         if not np.isfinite(samples).all():
+            finite_channels(samples, microphones, self._received)
             samples = np.nan_to_num(samples, posinf=0, neginf=0)
         if self._watch is None or self._watch.channels != samples.shape[1]:
             self._watch = RigWatch(self._array, microphones, self._rate, samples.shape[1])
         self._received += len(samples)
-        parts = []
+        frames = []
         while len(samples):
-            verdict = self._watch.verdict
-            part, samples = np.split(samples, [self._watch.add(samples)])
+            verdict, taken = self._watch.verdict, self._watch.add(samples)
+            part, samples = samples[:taken], samples[taken:]
             signals = np.zeros((len(part), len(microphones) + len(self._array.playback)), np.float32)
             signals[:, : len(microphones) + len(verdict.playback)] = part[:, microphones + verdict.playback]
-            parts.append(self._without_echo(self._stft.push(self._mender(self._offset(signals)))))
+            frames += self._frames(self._stft.push(self._mender(self._offset(signals))))
             if self._watch.verdict.mends != verdict.mends:
                 self._mender.use(self._watch.verdict.mends)
                 self._canceller = self._new_canceller()
-        return np.concatenate(parts)
+        return frames
 
-    def flush(self) -> np.ndarray:
+    def flush(self) -> list[Frame]:
         """The remaining frames, after a last look for faults."""
         if self._watch is not None:
             self._watch.look()
-        return self._without_echo(self._stft.flush())
+        return self._frames(self._stft.flush())
 
     def _new_canceller(self) -> EchoCanceller | None:
         return EchoCanceller(len(self._array), self._mender.references) if self._array.playback else None
 
-    def _without_echo(self, spectrum: np.ndarray) -> np.ndarray:
-        return spectrum if self._canceller is None else self._canceller(spectrum)
+    def _frames(self, spectrum: np.ndarray) -> list[Frame]:
+        is_live = self._live_microphones(spectrum[..., : len(self._array)])
+        return list(map(Frame, spectrum if self._canceller is None else self._canceller(spectrum), is_live))

@@ -22,7 +22,8 @@ _SLOTS = 6
 class OnlineNetwork:
     """Keeps the network's state, and each speaker in one slot for as long as they are asked for."""
 
-    def __init__(self, model: TrainedModel | Bundle, array: MicrophoneArray) -> None:
+    def __init__(self, model: TrainedModel | Bundle, array: MicrophoneArray, frames: int) -> None:
+        """A block has that many `frames` in NumPy. Other runtimes have their own fixed number."""
         model.estimator(array)  # refuses another array
         self._run: Session
         if isinstance(model, Bundle):
@@ -32,7 +33,8 @@ class OnlineNetwork:
             self._run = NumpySession(model, array, shapes).__call__
         else:
             shapes, self._run = cast("KerasModel", model).session(array, _SLOTS)
-        self.frames, self.slots = shapes["spectrum"][0], shapes.get("directions", (0,))[0]
+        self.fewest_frames, self.slots = shapes["spectrum"][0], shapes.get("directions", (0,))[0]
+        self.frames = frames if isinstance(getattr(model, "graph", None), Graph) else self.fewest_frames
         self._states = {
             name: np.zeros(shape, np.float32) for name, shape in shapes.items() if name.startswith("state_")
         }

@@ -6,13 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from mwslc_tf.backend.voices.bands import step_count
-from mwslc_tf.backend.voices.beams import form_beams
-from mwslc_tf.backend.voices.features import CHECK_DELAY_STEPS, check_maps, embedding_input, own_bands, with_check_delay
+from mwslc_tf.backend.voices.beams import Beams, form_beams
+from mwslc_tf.backend.voices.features import (
+    CHECK_DELAY_STEPS,
+    check_maps,
+    embedding_input,
+    masked_bands,
+    own_bands,
+    with_check_delay,
+)
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.runtime.model import small_graph
 
 EMBEDDING_SIZE = 128
+EMBEDDING_CONTEXT_STEPS = 4  # on which a step's embedding depends, before it
 CHECK_FOLDER, EMBEDDING_FOLDER = PRETRAINED / "voice-check", PRETRAINED / "voice-embedding"
 
 
@@ -41,6 +49,18 @@ def listen(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, we
         return VoiceFeatures(np.zeros(shape, np.float32), embeddings, np.zeros((shape[0], frames, bins), np.complex64))
     beams = form_beams(spectrum, array, towards, weights)
     return VoiceFeatures(speech_probability(check_maps(beams)), embed(own_bands(beams)), beams.outputs.swapaxes(1, 2))
+
+
+def check_first(spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`listen`'s `speech` (steps,) for the first source alone."""
+    beams = form_beams(spectrum, array, towards, weights)
+    first = Beams(beams.outputs[:1], beams.power, beams.shortfall[:1], beams.shares[:1])
+    return speech_probability(check_maps(first))[0]
+
+
+def embed_track(spectrum: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """The embeddings (steps, EMBEDDING_SIZE) of a beamformer's output (frames, bins), given its ratio mask."""
+    return embed(masked_bands(spectrum.T[None], ratio.T[None]))[0]
 
 
 def speech_probability(maps: np.ndarray, model: Path = CHECK_FOLDER) -> np.ndarray:

@@ -9,12 +9,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import soundfile
-from support import SQUARE, SQUARE_POSITIONS, conversation
+from support import SQUARE, SQUARE_POSITIONS, conversation, plain_si_sdr
 
-from mwslc_tf import InputError, StreamSpeaker
+from mwslc_tf import InputError, StreamBlock, StreamSpeaker
 from mwslc_tf.cli.main import main
 from mwslc_tf.inputs.sound_cards import find_sound_card
 from mwslc_tf.outputs.display import Display
+from mwslc_tf.outputs.recorder import Recorder
 
 OPTIONS = ["--array", SQUARE, "--beamformer", "mvdr"]
 
@@ -45,6 +46,32 @@ def test_a_file_piped_wav_and_raw_samples_give_the_same(tmp_path, samples, monke
     assert first == {"format": "mwslc-stream", "version": 1, "sample_rate": 16000, "latency_s": 0.032}
     assert last["speakers"] == [{"id": 1, "azimuth_deg": pytest.approx(40, abs=3), "active": True}]
     assert soundfile.info(tmp_path / "out" / "speaker_1.wav").frames == len(samples)
+
+
+def test_a_delay_is_in_the_header_and_puts_the_first_word_into_the_track(tmp_path, samples, capsys, refused):
+    soundfile.write(tmp_path / "a.wav", samples, 16000)
+    assert main(["stream", str(tmp_path / "a.wav"), *OPTIONS, "--delay", "0.8", "-o", str(tmp_path / "out")]) == 0
+    assert json.loads(capsys.readouterr().out.splitlines()[0])["latency_s"] == 0.832
+    track, _ = soundfile.read(tmp_path / "out" / "speaker_1.wav")
+    assert plain_si_sdr(track[:4000], samples[:4000, 0] / 32767) > 10
+    assert "0 to 30 seconds" in refused("stream", tmp_path / "a.wav", *OPTIONS, "--delay", "-1")
+
+
+def test_the_result_says_which_ids_are_one_person(tmp_path):
+    with Recorder(tmp_path, "a", 16000, {}) as recorder:
+        for start, same_as in ((0, None), (256, 1)):
+            speakers = [
+                StreamSpeaker(id=1, azimuth_deg=40, active=True, audio=np.zeros(256, np.float32)),
+                StreamSpeaker(
+                    id=2, azimuth_deg=90, active=not same_as, audio=np.ones(256, np.float32), same_as=same_as
+                ),
+            ]
+            recorder.write(StreamBlock(start, 256, speakers))
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert (result["same_as"], [one["file"] for one in result["speakers"]]) == (
+        {"2": 1},
+        ["speaker_1.wav", "speaker_2.wav"],
+    )
 
 
 def test_raw_samples_need_a_rate(samples, monkeypatch, refused):

@@ -26,30 +26,37 @@ def described(blocks):
     ]
 
 
+def tracks_of(blocks):
+    tracks = np.zeros((blocks[-1].start + blocks[-1].samples, len(blocks[-1].speakers)))
+    for block in blocks:
+        for speaker in block.speakers:
+            tracks[block.start : block.start + block.samples, speaker.id - 1] = speaker.audio
+    return tracks
+
+
 def test_speakers_are_reported_within_a_second_and_separated(scene):
     audio, references = scene
     blocks = streamed(Stream(SQUARE), audio, [])
     assert [one.azimuth_deg for one in blocks[-1].speakers] == pytest.approx([40, 200], abs=3)
     assert 16000 < next(block.start for block in blocks if len(block.speakers) == 2) < 32000
-    tracks = np.concatenate(
-        [np.transpose([one.audio for one in block.speakers]) for block in blocks if block.start >= 32000]
-    )
+    tracks = tracks_of(blocks)[32000:]
     before = plain_si_sdr(audio[32000:, :1], references[32000:])
     assert (plain_si_sdr(tracks, references[32000:]) - before).mean() > 6
 
 
-@pytest.mark.parametrize("rate", [16000, 44100])
-def test_the_cuts_do_not_matter_and_the_future_does_not_either(scene, rng, rate):
+@pytest.mark.parametrize(("rate", "delay_s"), [(16000, 0), (44100, 0), (22050, 0.32)])
+def test_the_cuts_do_not_matter_and_the_future_does_not_either(scene, rng, rate, delay_s):
     audio = resample_poly(scene[0][:14001], rate, 16000)
-    whole = streamed(Stream(SQUARE, rate), audio, [])
+    whole = streamed(Stream(SQUARE, rate, delay_s=delay_s), audio, [])
     assert whole[-1].speakers
     assert sum(block.samples for block in whole) == len(audio)
-    stream, blocks, pushed = Stream(SQUARE, rate), [], 0
+    stream, blocks, pushed = Stream(SQUARE, rate, delay_s=delay_s), [], 0
     for part in np.split(audio, np.sort([0, 1, 2, *rng.integers(len(audio), size=60)])):
         blocks, pushed = blocks + stream.push(part), pushed + len(part)
         assert pushed - sum(block.samples for block in blocks) <= stream.latency_s * rate + 1
     assert described(blocks + stream.flush()) == described(whole)
-    assert stream.latency_s <= 0.048
+    assert stream.latency_s == pytest.approx(0.033 + delay_s, abs=0.0015)
+    assert {block.samples for block in whole[2:-2]} <= {rate * 16 // 1000, rate * 16 // 1000 + 1}
 
 
 def test_a_fixed_array_model_streams(voices):
@@ -68,6 +75,36 @@ def test_bad_input_is_refused_and_changes_nothing():
         stream.push(np.zeros((10, 4)))
 
 
-def test_a_dead_microphone_gets_one_warning(scene, caplog):
-    streamed(Stream(SQUARE, beamformer="mvdr"), scene[0][:17000] * [1, 1, 0, 1], [100, 16500])
-    assert [record.getMessage()[:17] for record in caplog.records] == ["channel 2 is dead"]
+@pytest.mark.parametrize("delay_s", [-0.1, 31, np.nan, "1", True])
+def test_a_bad_delay_is_refused(delay_s):
+    with pytest.raises(InputError, match="give 0 to 30 seconds"):
+        Stream(SQUARE, delay_s=delay_s)
+
+
+def test_a_delay_keeps_the_first_word(scene):
+    audio, references = scene[0][:40000], scene[1][:40000]
+    word = slice(16000, next(block.start for block in streamed(Stream(SQUARE), audio, []) if len(block.speakers) == 2))
+    blocks = streamed(Stream(SQUARE, delay_s=1), audio, [])
+    assert next(block.start for block in blocks if len(block.speakers) == 2) == pytest.approx(16000, abs=4000)
+    second = tracks_of(blocks)[:, 1]
+    assert plain_si_sdr(second[word], references[word, 1]) > plain_si_sdr(audio[word, 0], references[word, 1]) + 3
+
+
+def test_a_microphone_is_left_out_while_it_is_dead(scene, rng, caplog):
+    audio, references = scene[0].copy(), scene[1]
+    audio[6000:36000, 0] = 1e-6 * rng.standard_normal(30000)
+    blocks = streamed(Stream(SQUARE, delay_s=0.3), audio, [100, 16500])
+    assert caplog.messages == ["channel 0 is dead and left out", "channel 0 is back"]
+    assert [one.azimuth_deg for one in blocks[-1].speakers] == pytest.approx([40, 200], abs=4)
+    dead, tracks = slice(24000, 36000), tracks_of(blocks)
+    before = plain_si_sdr(scene[0][dead, :1], references[dead])
+    assert (plain_si_sdr(tracks[dead], references[dead]) - before).mean() > 4
+
+
+def test_the_rest_of_a_triangle_does_not_hear_a_mirror_image(voices, caplog):
+    positions = np.array(SQUARE_POSITIONS)[:3]
+    audio = conversation(positions, 2, [(voices[0][:32000], 0, 215)])[0]
+    audio[12000:, 2] = 0
+    (speaker,) = streamed(Stream(positions, beamformer="mvdr", delay_s=0.3), audio, [])[-1].speakers
+    assert speaker.azimuth_deg == pytest.approx(215, abs=10)
+    assert "the rest form a line" in caplog.text

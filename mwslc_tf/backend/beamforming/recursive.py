@@ -1,125 +1,157 @@
-"""Causal beamformers. Covariances fade exponentially, and the filters are renewed from them every few frames.
+"""Causal filters. Their covariances fade exponentially, and they are renewed from them now and then."""
 
-A frame is (bins, microphones) and a mask (bins,). Each frame meets filters that were made before it came.
-"""
+from itertools import pairwise
 
 import numpy as np
 
-from mwslc_tf.backend.beamforming.linear_algebra import distortionless_weights, hermitian, loaded, weighted_covariance
+from mwslc_tf.backend.beamforming.linear_algebra import distortionless_weights, hermitian, loaded
 from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
+from mwslc_tf.backend.frame_ring import FrameRing
 from mwslc_tf.core.stft import BINS, FRAME_RATE
 
-RENEWAL_FRAMES = 8
 _MEMORY_FRAMES = 4.0 * FRAME_RATE
-_DECAY = float(np.exp(-RENEWAL_FRAMES / _MEMORY_FRAMES))
-_MOST_TAPS, _MOST_UNKNOWNS = 5, 24
+_BAND_EDGES = (0, 32, 80, 160, BINS)
+_BAND_TAPS = (5, 4, 3, 2)  # past frames; low frequencies ring longest
+_MOST_UNKNOWNS = 28
+_KEPT_FRAMES = 64  # at least as many as pass until a band's turn comes again, and its taps
+_FEWEST_FRAMES = 16  # a prediction from an onset alone would be far too loud
 _MASK_OFFSET = 0.05
-_POWER_FLOOR = 0.02  # of a bin's mean power
+_POWER_FLOOR = 0.06  # of a bin's mean power
 _PREDICTION_LOADING = 1e-4
-_LOADING = 1e-4
-_LEAST_MASK = 0.02  # a speaker with a lower mean is taken as silent, and keeps their statistics as they are
+_FRAMES_PER_UNKNOWN = 4  # with fewer, the loading rises against overfitting
+_LOADING, _EARLY_LOADING = 1e-4, 1e-3
 _EVIDENCE_FRAMES = 2.0  # the summed squared mask at which the measured steering vector gets half its say
+_STEERING_FRAMES = 48  # between two measurements of it, once there have been as many
 
 
-def _power(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2
+def power_of(values: np.ndarray) -> np.ndarray:
+    """The squared magnitude."""
+    return np.square(np.abs(values))
+
+
+class FadingCovariances:
+    """Weighted sums of y y^H in each bin, over all the frames so far."""
+
+    def __init__(self) -> None:
+        self.sums: np.ndarray = np.zeros((), np.complex64)  # (bins, weightings, channels, channels)
+        self.frames = 0
+
+    def add(self, signals: np.ndarray, weights: np.ndarray) -> None:
+        """Take complex64 (bins, channels, frames) with float32 (bins, weightings, frames), in one product per bin."""
+        bins, channels, frames = signals.shape
+        weighted = (signals[:, None] * weights[:, :, None]).reshape(bins, -1, frames)
+        products = (weighted @ hermitian(signals)).reshape(bins, -1, channels, channels)
+        products += _decay(frames) * self.sums
+        self.sums, self.frames = products, self.frames + frames
 
 
 class FrameWeighting:
     """Weights that are inverse to a power, which is floored relative to its running mean in each bin."""
 
     def __init__(self) -> None:
-        self._mean, self._frames = np.zeros((BINS, 1)), 0
+        self._mean: np.ndarray = np.zeros((), np.float32)
+        self._frames = 0
 
     def __call__(self, power: np.ndarray) -> np.ndarray:
-        """(bins, frames) to float32 (bins, frames)."""
-        self._frames += power.shape[1]
-        self._mean += (
-            (power.mean(axis=1, keepdims=True) - self._mean) * power.shape[1] / min(self._frames, _MEMORY_FRAMES)
-        )
-        return (1 / np.maximum(power, _POWER_FLOOR * self._mean + 1e-25)).astype(np.float32)
+        """For float32 (..., frames)."""
+        frames = power.shape[-1]
+        self._frames += frames
+        excess = power @ np.ones((frames, 1), np.float32) - frames * self._mean
+        self._mean = self._mean + excess / min(self._frames, _MEMORY_FRAMES)
+        return 1 / np.maximum(power, _POWER_FLOOR * self._mean + 1e-25)
+
+
+class _Band:
+    """Bins whose prediction filters are renewed together."""
+
+    def __init__(self, bins: slice, taps: int) -> None:
+        self.bins, self.taps, self.renewed_at = bins, taps, 0
+        self.covariances, self.weighting = FadingCovariances(), FrameWeighting()
 
 
 class RecursiveDereverberation:
     """Weighted prediction error, with one filter for all speakers."""
 
-    def __init__(self, microphones: int) -> None:
-        unknowns = microphones * min(_MOST_TAPS, _MOST_UNKNOWNS // microphones)
-        self._stacked = np.zeros((RENEWAL_FRAMES, BINS, microphones + unknowns), np.complex64)
-        self._power = np.zeros((RENEWAL_FRAMES, BINS), np.float32)
-        self._covariance = np.zeros((BINS, microphones + unknowns, microphones + unknowns), np.complex128)
-        self._filters = np.zeros((BINS, microphones, unknowns), np.complex64)
-        self._weighting, self._frames = FrameWeighting(), 0
+    def __init__(self, microphones: int, lag_frames: int = 0) -> None:
+        """`dry` may be asked for frames that are up to `lag_frames` old."""
+        self._microphones, self._taps = microphones, min(max(_BAND_TAPS), _MOST_UNKNOWNS // microphones)
+        self._bands = [
+            _Band(slice(*edges), min(taps, self._taps))
+            for edges, taps in zip(pairwise(_BAND_EDGES), _BAND_TAPS, strict=True)
+        ]
+        self._wet = FrameRing(_KEPT_FRAMES + lag_frames, (BINS, microphones), np.complex64)
+        self._direct = FrameRing(_KEPT_FRAMES, (BINS,), np.float32)
+        self._filters = np.zeros((BINS, self._taps * microphones, microphones), np.complex64)  # the oldest tap first
+        self._frames = 0
 
-    def step(self, frame: np.ndarray, direct: np.ndarray) -> np.ndarray:
-        """The frame less what the frames before it predict. `direct` is all direct paths' share of each bin."""
-        microphones, unknowns = self._filters.shape[1:]
-        if unknowns == 0:
-            return frame
-        row, self._frames = self._frames % RENEWAL_FRAMES, self._frames + 1
-        past = self._stacked[row - 1, :, :unknowns]
-        self._stacked[row, :, :microphones], self._stacked[row, :, microphones:] = frame, past
-        self._power[row] = _power(frame).mean(axis=1) * (direct + _MASK_OFFSET)
-        dry = frame - (self._filters @ past[..., None])[..., 0]
-        if row == RENEWAL_FRAMES - 1 and self._power.any():
-            self._renew(microphones, unknowns)
-        return dry
+    def add(self, spectrum: np.ndarray, direct: np.ndarray) -> None:
+        """Take the next (frames, bins, microphones). `direct` (frames, bins) is all direct paths' share."""
+        self._wet.write(self._frames, spectrum)
+        self._direct.write(self._frames, direct)
+        self._frames += len(spectrum)
 
-    def _renew(self, microphones: int, unknowns: int) -> None:
-        self._covariance *= _DECAY
-        self._covariance += weighted_covariance(
-            np.ascontiguousarray(self._stacked.transpose(1, 2, 0)), self._weighting(self._power.T)
-        )
-        if self._frames % (2 * RENEWAL_FRAMES) == 0:  # the room changes more slowly than the speakers
-            past = self._covariance[:, microphones:]
-            loading = _PREDICTION_LOADING * (1 + (4 * unknowns / self._frames) ** 4)  # few frames would be overfitted
-            filters = np.linalg.solve(loaded(past[..., microphones:], loading), past[..., :microphones])
-            self._filters = hermitian(filters).astype(np.complex64)
+    def dry(self, first: int, stop: int) -> np.ndarray:
+        """These frames, counted from the first that was added, less what the present filters predict of them."""
+        history = self._wet.read(first - self._taps, stop)
+        by_bin = np.ascontiguousarray(history.swapaxes(0, 1))
+        past = np.concatenate([by_bin[:, frame : frame + self._taps] for frame in range(stop - first)], axis=1)
+        predicted = past.reshape(BINS, stop - first, self._filters.shape[1]) @ self._filters
+        return history[self._taps :] - predicted.swapaxes(0, 1)
+
+    def renew(self) -> None:
+        """Renew the filters of the band that has waited longest."""
+        band = min(self._bands, key=lambda band: band.renewed_at)
+        first, band.renewed_at = band.renewed_at, self._frames
+        history = self._wet.read(first - band.taps, self._frames)[:, band.bins].transpose(1, 2, 0)
+        if not band.taps or not history.any():
+            return
+        frames, unknowns = self._frames - first, band.taps * self._microphones
+        stacked = np.concatenate([history[..., tap : tap + frames] for tap in range(band.taps + 1)], axis=1)
+        direct = self._direct.read(first, self._frames)[:, band.bins].T
+        power = np.einsum("kmt->kt", power_of(stacked[:, unknowns:])) * (direct + _MASK_OFFSET)
+        band.covariances.add(stacked, band.weighting(power)[:, None])
+        if band.covariances.frames < _FEWEST_FRAMES:
+            return
+        loading = _PREDICTION_LOADING * (1 + (_FRAMES_PER_UNKNOWN * unknowns / band.covariances.frames) ** 4)
+        past = loaded(band.covariances.sums[:, 0], loading)[:, :unknowns]
+        filters = np.linalg.solve(past[..., :unknowns], past[..., unknowns:])
+        self._filters[band.bins, -unknowns:] = filters.conj()
 
 
 class RecursiveBeamformer:
-    """One speaker's distortionless filter.
+    """The statistics of one speaker's distortionless filter.
 
     `adaptive` weights frames by the inverse of the speaker's power and measures the steering vector, as `wpd` does.
     Otherwise this is the paper's MVDR.
     """
 
-    def __init__(self, steering: np.ndarray, adaptive: bool) -> None:
-        """`steering` (bins, microphones) is the anechoic vector; set it again as the speaker moves."""
-        self.steering, self._adaptive = steering, adaptive
-        microphones = steering.shape[1]
-        self._weights = steering / microphones
-        self._pending: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self._covariances = np.zeros((3, BINS, microphones, microphones), np.complex128)
-        self._evidence = np.zeros((BINS, 1))
-        self._weighting, self._levelling, self._frames = FrameWeighting(), FrameWeighting(), 0
+    def __init__(self, adaptive: bool) -> None:
+        self._adaptive, self._covariances, self._weighting = adaptive, FadingCovariances(), FrameWeighting()
+        self._evidence: np.ndarray = np.zeros((BINS, 1), np.float32)
+        self._correction: np.ndarray = np.ones(())  # the measured steering vector over the anechoic one
+        self._measured_at = 0
 
-    def step(self, frame: np.ndarray, ratio: np.ndarray, direct: np.ndarray) -> np.ndarray:
-        """The speaker's (bins,), given their two masks."""
-        output = np.einsum("km,km->k", self._weights.conj(), frame)
-        self._pending.append((frame, ratio, direct))
-        if len(self._pending) == RENEWAL_FRAMES:
-            signals, ratios, directs = (np.stack(part, axis=-1) for part in zip(*self._pending, strict=True))
-            self._pending = []
-            if ratios.mean() >= _LEAST_MASK and signals.any():
-                self._renew(signals.astype(np.complex128), ratios, directs)
-        return output
-
-    def _renew(self, signals: np.ndarray, ratio: np.ndarray, direct: np.ndarray) -> None:
-        self._frames += RENEWAL_FRAMES
-        self._covariances *= _DECAY
-        minimised, speech, interference = self._covariances
-        loading = _LOADING * (1 + (8 * signals.shape[1] / self._frames) ** 3)
-        vector = self.steering.astype(np.complex128)
+    def renewed(self, spectrum: np.ndarray, ratio: np.ndarray, direct: np.ndarray, anechoic: np.ndarray) -> np.ndarray:
+        """The weights (bins, microphones) after further (frames, bins, microphones) and their masks (frames, bins)."""
+        signals, covariances = np.ascontiguousarray(spectrum.transpose(1, 2, 0)), self._covariances
         if self._adaptive:
-            power = _power(signals).mean(axis=1)
-            levelling = np.sqrt(self._levelling(power))
-            minimised += weighted_covariance(signals, self._weighting(power * direct * (direct + _MASK_OFFSET)))
-            speech += weighted_covariance(signals, levelling * direct**2)
-            interference += weighted_covariance(signals, levelling * (1 - ratio) ** 2)
-            self._evidence = _DECAY * self._evidence + np.sum(direct**2, axis=1, keepdims=True)
-            measured = estimate_steering(vector, speech, loaded(interference, loading), loaded(minimised, loading))
-            vector += (measured - vector) * self._evidence / (self._evidence + _EVIDENCE_FRAMES)
+            power = (power_of(spectrum) @ np.ones(spectrum.shape[-1], np.float32)).T
+            ratio, direct = ratio.T, direct.T
+            unwanted, level = self._weighting(np.array([power * direct * (direct + _MASK_OFFSET), power]))
+            level, sureness = np.sqrt(level), np.square(direct)
+            covariances.add(signals, np.stack([unwanted, level * sureness, level * np.square(1 - ratio)], axis=1))
+            self._evidence = _decay(len(spectrum)) * self._evidence + sureness.sum(axis=1, keepdims=True)
         else:
-            minimised += weighted_covariance(signals, 1 - ratio)
-        self._weights = distortionless_weights(loaded(minimised, loading), vector).astype(np.complex64)
+            covariances.add(signals, 1 - ratio.T[:, None])
+        loading = _LOADING + _EARLY_LOADING * (8 * spectrum.shape[-1] / covariances.frames) ** 2
+        minimised = loaded(covariances.sums[:, 0], loading)
+        if self._adaptive and covariances.frames - self._measured_at >= min(self._measured_at / 4, _STEERING_FRAMES):
+            speech, interference = covariances.sums[:, 1], loaded(covariances.sums[:, 2], loading)
+            measured = estimate_steering(anechoic.astype(np.complex128), speech, interference, minimised)
+            trust = self._evidence / (self._evidence + _EVIDENCE_FRAMES)
+            self._correction, self._measured_at = 1 + trust * (measured * anechoic.conj() - 1), covariances.frames
+        return distortionless_weights(minimised, anechoic * self._correction)
+
+
+def _decay(frames: int) -> float:
+    return float(np.exp(-frames / _MEMORY_FRAMES))

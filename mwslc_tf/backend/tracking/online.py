@@ -1,4 +1,4 @@
-"""A stream's speakers: each new tracklet joins whoever can have got there, at once and for good."""
+"""A stream's sources of speech: each new tracklet joins the one that can have got there, at once and for good."""
 
 from collections import deque
 from collections.abc import Callable
@@ -28,11 +28,11 @@ _WALKER_ODDS = -2.0  # someone who has been seen to walk is likelier than a newc
 
 @dataclass(eq=False)
 class OnlineSource:
-    """Tracklets that follow on from each other. A candidate until it has a `number`."""
+    """Tracklets that follow on from each other. A candidate until it has been heard enough, and is speech."""
 
     point: np.ndarray  # smoothed, as from `Sphere.points`
     heard_s: float
-    number: int | None = None
+    onset_step: int  # since which it has sounded without a long pause
     velocity: np.ndarray = field(default_factory=lambda: np.zeros(3))
     speed_deg_s: float = 0.0  # over the last few strides
     heights: deque[float] = field(default_factory=lambda: deque([0.0] * RECENT_STEPS, RECENT_STEPS))
@@ -47,14 +47,14 @@ class OnlineSource:
         return self.heights[-1] > max(threshold, _SPEECH_SHARE * self.top_height)
 
 
-class OnlineSpeakers:
+class OnlineSources:
     """`speech_of` gives the probability of speech for the first of some sources, with the others as its rivals."""
 
     def __init__(
         self, sphere: Sphere, thresholds: Thresholds, speech_of: Callable[[list[OnlineSource]], float]
     ) -> None:
         self._sphere, self._thresholds, self._speech_of, self._tracker = sphere, thresholds, speech_of, Tracker(sphere)
-        self.speakers: list[OnlineSource] = []  # by number, from 1
+        self.sources: list[OnlineSource] = []  # those that are speech, in the order in which that was found
         self._candidates: list[OnlineSource] = []
         self._owners: WeakKeyDictionary[Tracklet, OnlineSource] = WeakKeyDictionary()
 
@@ -70,24 +70,24 @@ class OnlineSpeakers:
             for one in self._candidates
             if self._time_s - one.heard_s <= (_NOISE_LIFE_S if one.speech else _CANDIDATE_LIFE_S)
         ]
-        for source in (*self.speakers, *self._candidates):
+        for source in (*self.sources, *self._candidates):
             source.evidence_s *= _EVIDENCE_DECAY
             source.heights.append(0.0)
         for tracklet, height, _ in sorted(fed, key=lambda row: row[0] not in self._owners):
             if tracklet not in self._owners or self._owners[tracklet].heights[-1]:
                 self._owners[tracklet] = self._owner_of(tracklet.point)
             self._feed(self._owners[tracklet], tracklet, height)
-        strongest_s = max((one.evidence_s for one in (*self.speakers, *self._candidates)), default=0.0)
+        strongest_s = max((one.evidence_s for one in (*self.sources, *self._candidates)), default=0.0)
         needed_s = max(_NEEDED_SUPPORTS * self._thresholds.support_s, _NEEDED_SHARE * strongest_s)
         for candidate in [one for one in self._candidates if one.heights[-1] and one.evidence_s >= needed_s]:
             self._consider(candidate)
 
     def _owner_of(self, point: np.ndarray) -> OnlineSource:
-        for sources in (self.speakers, self._candidates):
+        for sources in (self.sources, self._candidates):
             silent = [one for one in sources if not one.heights[-1]]
             if silent and (odds := self._odds(silent, point)).max() > 0:
                 return silent[odds.argmax()]
-        self._candidates.append(OnlineSource(point, self._time_s))
+        self._candidates.append(OnlineSource(point, self._time_s, self._tracker.step))
         return self._candidates[-1]
 
     def _odds(self, sources: list[OnlineSource], point: np.ndarray) -> np.ndarray:
@@ -102,6 +102,8 @@ class OnlineSpeakers:
     def _feed(self, source: OnlineSource, tracklet: Tracklet, height: float) -> None:
         source.heights[-1], source.top_height = height, max(height, _TOP_DECAY * source.top_height)
         source.evidence_s += height * STEP_S
+        if self._time_s - source.heard_s > _CANDIDATE_LIFE_S:
+            source.onset_step = self._tracker.step
         memory = min(_POINT_MEMORY / (1 + source.speed_deg_s / 4), source.evidence_s / STEP_S)
         source.point = source.point + (tracklet.point - source.point) * min(1.0, height / memory)
         if source.stride is None or self._time_s - source.heard_s > _STRIDE_S / 2:
@@ -115,27 +117,27 @@ class OnlineSpeakers:
         source.heard_s = self._time_s
 
     def _consider(self, candidate: OnlineSource) -> None:
-        """Make it a speaker if it is speech, unless one who has been silent meanwhile can have got there."""
+        """Make it a source if it is speech, unless one that has been silent meanwhile can have got there."""
         if self._thresholds.speech:
             if self._tracker.step - candidate.checked_step < _CHECK_STEPS:
                 return
-            rivals = [one for one in (*self.speakers, *self._candidates) if one is not candidate and _is_recent(one)]
+            rivals = [one for one in (*self.sources, *self._candidates) if one is not candidate and _is_recent(one)]
             candidate.speech = [*candidate.speech[-7:], self._speech_of([candidate, *rivals])]
             candidate.checked_step = self._tracker.step
             if np.mean(candidate.speech) < _SPEECH_LENIENCY * self._thresholds.speech:
                 return
         self._candidates.remove(candidate)
-        silent = [one for one in self.speakers if not any(list(one.heights)[-3:])]
+        silent = [one for one in self.sources if not any(list(one.heights)[-3:])]
         if silent:
             least = np.array([_WALKER_ODDS if one.speed_deg_s >= _SEATED_DEG_S else 0.0 for one in silent])
             if (margins := self._odds(silent, candidate.point) - least).max() > 0:
                 known = silent[margins.argmax()]
                 known.point, known.heard_s, known.heights = candidate.point, candidate.heard_s, candidate.heights
                 known.evidence_s, known.stride = known.evidence_s + candidate.evidence_s, candidate.stride
+                known.onset_step = candidate.onset_step
                 self._owners.update({one: known for one, owner in self._owners.items() if owner is candidate})
                 return
-        self.speakers.append(candidate)
-        candidate.number = len(self.speakers)
+        self.sources.append(candidate)
 
 
 def _is_recent(source: OnlineSource) -> bool:

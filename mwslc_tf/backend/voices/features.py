@@ -31,7 +31,12 @@ def with_check_delay(maps: np.ndarray) -> np.ndarray:
 
 def own_bands(beams: Beams) -> np.ndarray:
     """Each beam's band powers (sources, frames, BANDS), with the bins that its rivals win turned down."""
-    return _bands(np.abs(beams.outputs) ** 2 * np.maximum(beams.shares, _LEAST_GAIN))
+    return masked_bands(beams.outputs, beams.shares)
+
+
+def masked_bands(outputs: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The same for any beamformer's outputs and their shares, each (sources, bins, frames)."""
+    return _bands(np.abs(outputs) ** 2 * np.maximum(shares, _LEAST_GAIN))
 
 
 def embedding_input(bands: np.ndarray) -> np.ndarray:

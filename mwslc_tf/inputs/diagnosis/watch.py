@@ -12,7 +12,7 @@ from mwslc_tf.inputs.excerpt import ExcerptSampler
 from mwslc_tf.inputs.mending import Mends
 
 _FIRST_LOOK_S, _LONGEST_WAIT_S = 0.5, 64
-_SURE_FROM_S = 1.0  # of sound, for a dead channel
+_SURE_FROM_S = 1.0  # of sound, for channels that are copies
 _NAMED_FROM_S = 3.0  # for a fault that is not mended
 _SAME_OFFSET_S, _SAME_ECHO_S = 1e-5, 0.008
 _CLIPS = 10
@@ -50,15 +50,10 @@ class RigWatch:
         if not (seconds := excerpt.seconds):
             return
         survey = excerpt.part(self._microphones).survey()
-        if seconds >= 0.95 * _SURE_FROM_S:
-            for channel in np.array(self._microphones)[survey.dead()]:
-                self._warn(
-                    f"{channel}", f"channel {channel} is dead; expect wrong results, or leave it out of the array"
-                )
-            if survey.copies().all():
+        if survey.copies().all():
+            if seconds >= 0.95 * _SURE_FROM_S:
                 text = "every channel carries the same signal, which shows no direction; record the raw microphones"
                 self._warn("copies", text)
-        if survey.copies().all():
             return
         verdict = judge_recording(excerpt, self._array, self._microphones, survey.dead(), is_live=True)
         self.verdict = replace(verdict, mends=self._steadied(verdict.mends))

@@ -6,7 +6,7 @@ from support import SQUARE
 
 from mwslc_tf.backend.locating.step_peaks import STEP_S, Peaks
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.online import OnlineSpeakers
+from mwslc_tf.backend.tracking.online import OnlineSources
 from mwslc_tf.backend.tracking.paths import follow, into_paths
 from mwslc_tf.backend.tracking.pieces import straight_pieces
 from mwslc_tf.backend.tracking.selection import choose_speakers
@@ -25,12 +25,12 @@ def numbers_heard(tracker, seconds, azimuths_at=lambda _: []):
     for step in range(round(seconds / STEP_S)):
         azimuths = np.array(azimuths_at(step * STEP_S), float)
         tracker.add(Peaks(np.full(len(azimuths), 0.5), SPHERE.points(unit_vectors(azimuths))))
-    return [one.number for one in tracker.speakers if one.speaks(0)]
+    return [number for number, one in enumerate(tracker.sources, 1) if one.speaks(0)]
 
 
 @pytest.fixture
 def tracker():
-    return OnlineSpeakers(SPHERE, THRESHOLDS, lambda _: 1.0)
+    return OnlineSources(SPHERE, THRESHOLDS, lambda _: 1.0)
 
 
 def test_speakers_appear_and_return_under_their_number_after_a_shift(tracker):
@@ -46,7 +46,7 @@ def test_a_walker_is_followed_and_known_again_further_on(tracker, speed, pause_s
     assert numbers_heard(tracker, 8, lambda time_s: [340 + speed * time_s]) == [1]
     numbers_heard(tracker, pause_s)
     assert numbers_heard(tracker, 1, lambda time_s: [340 + speed * (8 + pause_s + time_s)]) == [1]
-    assert len(tracker.speakers) == 1
+    assert len(tracker.sources) == 1
 
 
 def test_a_side_lobe_is_no_second_speaker(tracker):

@@ -1,0 +1,207 @@
+"""A stream's people. Each source's sound is cut into phrases, and the latest ones pass to whoever their voice fits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from mwslc_tf.backend.locating.step_peaks import STEP_S
+from mwslc_tf.backend.tracking.motion import Lines, link_log_odds
+from mwslc_tf.backend.tracking.online import OnlineSource
+from mwslc_tf.backend.voices.identity import VOICE
+from mwslc_tf.core.geometry import normalised
+from mwslc_tf.core.sphere import Sphere
+
+LISTENED_STEPS = 16  # at most, in one request for embeddings
+_PAUSE_STEPS, _LONGEST_STEPS = 4, 24  # either ends a phrase
+_OPEN_STEPS = 125  # for which a phrase can pass to someone else
+_CLEAR_HEIGHT = 0.4  # from which a step counts fully towards a voice
+_ENOUGH_S = 0.35  # of new clear speech, to listen to it before `LISTENED_STEPS` have passed
+_SLIP_STEPS = 6  # for this long, one person can seem to be in two places
+_SOURCE_ODDS = 2.0  # at least, for someone whom the tracker has followed to a place
+_MOVE_ODDS, _NEWCOMER_ODDS = 1.0, 2.5  # the lead with which phrases pass to a known person, and to a new one
+_VOICE = replace(VOICE, moved=0.58, other=0.2)  # without reverberation, two people in one room sound less alike
+
+
+class Voice(NamedTuple):
+    """Sums over steps, each weighted by its seconds of clear speech."""
+
+    seconds: float = 0.0
+    embedding: np.ndarray = np.zeros(())
+    point: np.ndarray = np.zeros(3)
+
+    def plus(self, other: "Voice", sign: float = 1.0) -> "Voice":
+        """With the other's steps, or without them."""
+        seconds, embedding, point = other
+        return Voice(self.seconds + sign * seconds, self.embedding + sign * embedding, self.point + sign * point)
+
+
+@dataclass(eq=False)
+class Person:
+    """Whoever speaks some phrases. Of those that are settled, only the last is kept."""
+
+    voice: Voice = field(default_factory=Voice)
+    phrases: list["Phrase"] = field(default_factory=list)
+    same_as: "Person | None" = None  # who has taken over all the phrases
+
+
+@dataclass(eq=False)
+class Phrase:
+    """Steps in which one source sounds without a pause."""
+
+    source: OnlineSource
+    first_step: int
+    last_step: int
+    point: np.ndarray
+    person: Person
+    voice: Voice = field(default_factory=Voice)
+
+
+class _Unheard(NamedTuple):
+    """A step that has not been listened to yet."""
+
+    step: int
+    seconds: float
+    phrase: Phrase
+
+
+class OnlinePeople:
+    """`embeddings_of` gives a source's voice in that many of the last steps, (steps, size)."""
+
+    def __init__(
+        self, sphere: Sphere, kept_steps: int, embeddings_of: Callable[[OnlineSource, int], np.ndarray]
+    ) -> None:
+        self._sphere, self._kept_steps, self._embeddings_of = sphere, max(kept_steps, _OPEN_STEPS), embeddings_of
+        self._people: list[Person] = []
+        self._phrases: dict[OnlineSource, list[Phrase]] = {}
+        self._unheard: dict[OnlineSource, list[_Unheard]] = {}
+        self._absorbed: dict[OnlineSource, Person] = {}  # who was taken to be someone else, and may yet return
+        self._step = -1
+
+    def add(self, sources: Sequence[OnlineSource]) -> None:
+        """Take the next step of the tracker's sources, and listen to one of them at most."""
+        self._step += 1
+        total = sum(source.heights[-1] for source in sources)
+        for source in sources:
+            if source.speaks(0.0) or source not in self._phrases:
+                height = source.heights[-1]
+                seconds = STEP_S * min(height / _CLEAR_HEIGHT, 1) * height / total
+                self._unheard.setdefault(source, []).append(_Unheard(self._step, seconds, self._phrase_of(source)))
+        for source, steps in self._unheard.items():
+            if self._step - steps[0].step >= LISTENED_STEPS - 1 or sum(one.seconds for one in steps) >= _ENOUGH_S:
+                self._listen(source)
+                self._revise(source)
+                return
+
+    def person_at(self, source: OnlineSource, step: int) -> Person:
+        """Whose the source's sound is in one of the `kept_steps`. A pause goes to whoever speaks nearer to it."""
+        phrases = self._phrases[source]
+        index = len(phrases) - 1
+        while index and 2 * step < phrases[index].first_step + phrases[index - 1].last_step:
+            index -= 1
+        return phrases[index].person
+
+    def _phrase_of(self, source: OnlineSource) -> Phrase:
+        """The one that goes on in this step, or a new one of the person who was heard there last."""
+        phrases = self._phrases.setdefault(source, [])
+        last, onset_step = phrases[-1] if phrases else None, source.onset_step
+        if last and self._step - last.last_step <= _PAUSE_STEPS and self._step - last.first_step < _LONGEST_STEPS:
+            last.last_step, last.point = self._step, source.point
+            return last
+        person = last.person if last else self._newcomer(source)
+        first_step = self._step if last and onset_step <= last.last_step else onset_step
+        phrase = Phrase(source, first_step, self._step, source.point, person)
+        for kept in (phrases, person.phrases):
+            kept.append(phrase)
+            while len(kept) > 1 and kept[1].last_step < self._step - self._kept_steps:
+                del kept[0]
+        return phrase
+
+    def _newcomer(self, source: OnlineSource) -> Person:
+        person = self._absorbed.pop(source, Person())
+        person.voice, person.same_as = Voice(), None
+        self._people.append(person)
+        return person
+
+    def _listen(self, source: OnlineSource) -> None:
+        steps = self._unheard.pop(source)
+        count = min(self._step - steps[0].step + 1, LISTENED_STEPS)
+        embeddings = self._embeddings_of(source, count)
+        for phrase in dict.fromkeys(one.phrase for one in steps):
+            seconds = np.zeros(count)
+            for one in steps:
+                if one.phrase is phrase and self._step - one.step < count:
+                    seconds[one.step - self._step - 1] = one.seconds
+            heard = Voice(float(seconds.sum()), seconds @ embeddings, seconds.sum() * phrase.point)
+            phrase.voice, phrase.person.voice = phrase.voice.plus(heard), phrase.person.voice.plus(heard)
+
+    def _revise(self, source: OnlineSource) -> None:
+        """Try each of the person's latest phrases here as the start of someone else's turn."""
+        holder = self._phrases[source][-1].person
+        latest = takewhile(
+            lambda one: one.person is holder and one.first_step > self._step - _OPEN_STEPS, self._phrases[source][::-1]
+        )
+        turn: list[Phrase] = []
+        voice, best_lead, best = Voice(), 0.0, None
+        for phrase in latest:
+            turn, voice = [phrase, *turn], voice.plus(phrase.voice)
+            if not voice.seconds:
+                continue
+            odds = self._odds(turn, voice)
+            staying = odds.pop(holder, None)  # if the turn is all that the holder has said, they are the newcomer
+            leads: dict[Person | None, float] = {one: odds[one] - (staying or 0.0) - _MOVE_ODDS for one in odds}
+            leads[None] = -np.inf if staying is None else -staying - _NEWCOMER_ODDS
+            if leads[taker := max(leads, key=leads.__getitem__)] > best_lead:
+                best_lead, best = leads[taker], (turn, voice, taker)
+        if best is not None:
+            self._pass_on(best[0], best[1], best[2] or self._newcomer(source))
+
+    def _odds(self, turn: list[Phrase], voice: Voice) -> dict[Person, float]:
+        """The log odds against a newcomer that the turn is each person's, unless they spoke elsewhere meanwhile."""
+        first, before = turn[0], {}
+        for person in self._people:
+            others = [one for one in person.phrases if one not in turn]
+            if others and (person is first.person or _shared_steps(others, turn) <= _SLIP_STEPS):
+                before[person] = max(others, key=lambda one: (one.first_step <= first.first_step, one.last_step))
+        if not before:
+            return {}
+        voices = [one.voice.plus(voice, -1) if one is first.person else one.voice for one in before]
+        seconds = np.maximum([one.seconds for one in voices], 1e-6)
+        cosines = normalised(np.array(np.broadcast_arrays(voice.embedding, *(one.embedding for one in voices))))
+        places = np.array([one.point for one in voices]) / seconds[:, None]
+        gaps_deg = self._sphere.gap_deg(places, voice.point / voice.seconds)
+        by_voice = _VOICE.log_odds(cosines[1:] @ cosines[0], seconds, np.array(voice.seconds), gaps_deg)
+        by_place = link_log_odds(self._sphere, _lines(list(before.values())), _lines([first]), np.zeros(1))
+        by_place = np.maximum(
+            by_place, [_SOURCE_ODDS if one.source is first.source else -np.inf for one in before.values()]
+        )
+        return dict(zip(before, (by_voice + by_place).tolist(), strict=True))
+
+    def _pass_on(self, turn: list[Phrase], voice: Voice, taker: Person) -> None:
+        holder = turn[0].person
+        holder.voice, holder.phrases = holder.voice.plus(voice, -1), [one for one in holder.phrases if one not in turn]
+        taker.voice, taker.phrases = (
+            taker.voice.plus(voice),
+            sorted(taker.phrases + turn, key=lambda one: one.last_step),
+        )
+        for phrase in turn:
+            phrase.person = taker
+        if not holder.phrases:
+            holder.same_as, self._absorbed[turn[0].source] = taker, holder
+            self._people.remove(holder)
+
+
+def _shared_steps(phrases: list[Phrase], turn: list[Phrase]) -> int:
+    return sum(
+        max(0, min(one.last_step, other.last_step) - max(one.first_step, other.first_step) + 1)
+        for one in phrases
+        if one.last_step >= turn[0].first_step
+        for other in turn
+    )
+
+
+def _lines(phrases: list[Phrase]) -> Lines:
+    first_s, last_s = STEP_S * np.array([(one.first_step, one.last_step + 1) for one in phrases]).T
+    return Lines(first_s, last_s, np.array([one.point for one in phrases]), np.zeros(3))

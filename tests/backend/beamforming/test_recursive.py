@@ -1,0 +1,32 @@
+import numpy as np
+from support import complex_noise
+
+from mwslc_tf.backend.beamforming.online import OnlineBeamformers
+from mwslc_tf.backend.beamforming.recursive import RecursiveDereverberation
+from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.inputs.array_spec import parse_array
+
+
+def test_dereverberation_finds_the_innovations_of_an_autoregressive_room(rng):
+    dry, room = complex_noise(rng, 400, 257, 2).astype(np.complex64), np.array([[0.5j, 0.4], [-0.3, 0.6]])
+    wet = dry.copy()
+    for frame in range(2, len(wet)):
+        wet[frame] += wet[frame - 2] @ room
+    dereverberation, outputs = RecursiveDereverberation(2), []
+    for first in range(0, len(wet), 4):
+        dereverberation.add(wet[first : first + 4], np.ones((4, 257)))
+        outputs.append(dereverberation.dry(first, first + 4))
+        dereverberation.renew()
+    errors = [np.mean(np.abs(signal - dry)[300:] ** 2) for signal in (np.concatenate(outputs), wet)]
+    assert errors[0] < 0.15 * errors[1]
+
+
+def test_delayed_frames_get_the_filter_of_where_the_source_was(rng):
+    array, ones = parse_array("circular:4:0.045"), np.ones((4, 257, 1), np.float32)
+    beamformers, sound = OnlineBeamformers(array, "mvdr", 64), complex_noise(rng, 16, 4, 257).astype(np.complex64)
+    for step, towards in enumerate(unit_vectors([40.0] * 8 + [120.0] * 8)):
+        beamformers.steer(0, towards)
+        beamformers.add(sound[step, ..., None] * array.steering_vectors(towards[None])[..., 0], [0], Masks(ones, ones))
+    for step in (1, 15):
+        np.testing.assert_allclose(beamformers.outputs([0], 4 * step, 4 * step + 4)[0], sound[step], atol=1e-3)

@@ -1,0 +1,68 @@
+import numpy as np
+
+from mwslc_tf.backend.locating.step_peaks import STEP_S, Peaks
+from mwslc_tf.backend.locating.thresholds import Thresholds
+from mwslc_tf.backend.tracking.online import OnlineSources
+from mwslc_tf.backend.tracking.online_people import OnlinePeople
+from mwslc_tf.core.geometry import unit_vectors
+from mwslc_tf.core.sphere import Sphere
+from mwslc_tf.inputs.array_spec import parse_array
+
+SPHERE = Sphere(parse_array("circular:4:0.045"))
+ANNA, BEN = np.eye(2)
+
+
+class Meeting:
+    """Peaks and voices without any sound."""
+
+    def __init__(self):
+        self._voices, self._step = {}, -1
+        self._tracker = OnlineSources(SPHERE, Thresholds(), lambda _: 1.0)
+        self._people = OnlinePeople(SPHERE, 0, lambda source, steps: np.tile(self._voices[source], (steps, 1)))
+
+    def turn(self, seconds, *talkers):
+        """Talkers are (voice, azimuth). For the first: whom they were first taken for, and who has their turn after."""
+        points, guess, start = SPHERE.points(unit_vectors([azimuth for _, azimuth in talkers])), None, self._step + 1
+        for is_heard in [True] * round(seconds / STEP_S) + [False] * 24:
+            self._step += 1
+            self._tracker.add(Peaks(np.full(len(points) * is_heard, 0.6), points[: len(points) * is_heard]))
+            for source in self._tracker.sources:
+                if source.heights[-1]:
+                    nearest = SPHERE.gap_deg(points, source.point).argmin()
+                    self._voices[source] = talkers[nearest][0]
+            self._people.add(self._tracker.sources)
+            if guess is None and (own := [one for one in self._tracker.sources if self._is_at(one, points[0])]):
+                (first,) = own
+                guess = self._people.person_at(first, self._step)
+        return guess, self._people.person_at(first, start + 2)
+
+    @staticmethod
+    def _is_at(source, point):
+        return source.heights[-1] and SPHERE.gap_deg(source.point, point) < 5
+
+
+def test_someone_who_changes_seats_is_the_same_person_and_the_first_guess_says_so():
+    meeting = Meeting()
+    (_, anna), (_, ben) = meeting.turn(4, (ANNA, 40)), meeting.turn(4, (BEN, 150))
+    guess, moved = meeting.turn(4, (ANNA, 260))
+    assert moved is anna is guess.same_as
+    assert len({anna, ben, guess}) == 3
+
+
+def test_two_in_one_seat_are_told_apart_from_the_start_of_each_turn():
+    meeting = Meeting()
+    anna, ben, anna_again, ben_again = (meeting.turn(4, (voice, 40))[1] for voice in (ANNA, BEN, ANNA, BEN))
+    assert anna is anna_again is not ben is ben_again
+    assert anna.same_as is ben.same_as is None
+
+
+def test_a_word_in_another_voice_makes_nobody_new():
+    meeting = Meeting()
+    assert meeting.turn(4, (ANNA, 40))[1] is meeting.turn(0.5, (BEN, 40))[1]
+
+
+def test_like_voices_that_speak_at_once_stay_two():
+    meeting = Meeting()
+    _, first = meeting.turn(4, (ANNA, 40))
+    guess, second = meeting.turn(4, (ANNA, 150), (ANNA, 40))
+    assert guess is second is not first
