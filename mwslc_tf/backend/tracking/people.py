@@ -56,7 +56,6 @@ class _Merger:
         self._labels, self._lines = np.array([label for _, label in labelled]), lines_of(self._pieces)
         self._supports_s = np.array([piece.support_s for piece in self._pieces])
         self._speeds_deg_s = speed_deg_s(sphere, self._lines)
-        self._paces_deg_s = np.array([self._pace_deg_s(label) for label in range(self._count)])
         clear = [_spoken_steps(piece, thresholds) for piece in self._pieces]
         self._clear_steps = np.concatenate(clear)
         self._clear_pieces = np.repeat(np.arange(len(clear)), [len(steps) for steps in clear])
@@ -66,41 +65,59 @@ class _Merger:
             if piece.voice is not None:
                 self._voices[label] += piece.voice
                 self._voices_s[label] += piece.voice_s
+        self._group_supports_s, self._variances, self._paces_deg_s = np.zeros((3, self._count))
+        self._places, self._unit_voices = np.zeros((self._count, 3)), np.zeros_like(self._voices)
+        for label in range(self._count):
+            self._describe(label)
 
     def run(self, least_odds: float) -> list[list[Piece]]:
         odds = np.array([self._odds_with(label) for label in range(self._count)])
         odds = (odds + odds.T) / 2
         while odds.max() >= least_odds:
             kept, merged = np.unravel_index(odds.argmax(), odds.shape)
-            self._labels[self._labels == merged] = kept
-            self._voices[kept] += self._voices[merged]
-            self._voices_s[kept] += self._voices_s[merged]
-            self._paces_deg_s[kept] = self._pace_deg_s(int(kept))
+            self._merge(int(kept), int(merged))
             odds[kept] = odds[:, kept] = self._odds_with(int(kept))
             odds[merged] = odds[:, merged] = -np.inf
         members = (np.flatnonzero(self._labels == label) for label in np.unique(self._labels))
         return [[self._pieces[index] for index in indices] for indices in members]
 
+    def _merge(self, kept: int, merged: int) -> None:
+        self._labels[self._labels == merged] = kept
+        self._voices[kept] += self._voices[merged]
+        self._voices_s[kept] += self._voices_s[merged]
+        self._group_supports_s[merged] = 0
+        self._describe(kept)
+
+    def _describe(self, label: int) -> None:
+        """Renew what follows from a group's pieces."""
+        own = np.flatnonzero(self._labels == label)
+        points, supports_s = self._lines.point[own], self._supports_s[own]
+        self._group_supports_s[label] = supports_s.sum()
+        shares = supports_s / (supports_s.sum() + 1e-300)
+        self._places[label] = shares @ points
+        self._variances[label] = shares @ self._sphere.gap_deg(points, self._places[label]) ** 2
+        self._paces_deg_s[label] = self._pace_deg_s(own)
+        self._unit_voices[label] = normalised(self._voices[label])
+
     def _odds_with(self, label: int) -> np.ndarray:
         """The log odds that each group is the same person as this one."""
-        supports_s = self._by_group(self._supports_s)
-        is_ruled_out = self._speak_at_once(label) | (supports_s == 0)
+        is_ruled_out = self._speak_at_once(label) | (self._group_supports_s == 0)
         is_ruled_out[label] = True
         if is_ruled_out.all():
             return np.full(self._count, -np.inf)
-        voices = normalised(self._voices)
-        places = np.array([self._by_group(self._supports_s * axis) for axis in self._lines.point.T])
-        places = (places / (supports_s + 1e-300)).T
-        gaps_deg = self._sphere.gap_deg(places, places[label])
-        odds = self._voice.log_odds(voices @ voices[label], self._voices_s, self._voices_s[label], gaps_deg)
-        walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
-        odds += self._motion_odds(label) + self._motion.walker_odds * walks * walks[label]
-        # Going back and forth says nothing where either has been all over those places anyway.
-        strays_deg = self._sphere.gap_deg(self._lines.point, places[self._labels])
-        variances = self._by_group(self._supports_s * strays_deg**2) / (supports_s + 1e-300)
-        apartness = np.maximum(1 - _SPREADS**2 * (variances + variances[label]) / (gaps_deg**2 + 1e-9), 0)
-        odds += self._motion.return_odds * self._returns(label) * apartness * (1 - np.maximum(walks, walks[label]))
+        gaps_deg = self._sphere.gap_deg(self._places, self._places[label])
+        cosines = self._unit_voices @ self._unit_voices[label]
+        odds = self._voice.log_odds(cosines, self._voices_s, self._voices_s[label], gaps_deg)
+        odds += self._motion_odds(label) + self._habit_odds(label, gaps_deg)
         return np.where(is_ruled_out, -np.inf, odds)
+
+    def _habit_odds(self, label: int, gaps_deg: np.ndarray) -> np.ndarray:
+        """Two groups that both walk are likelier one person, and two seats that take turns are likelier two."""
+        walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
+        # Going back and forth says nothing where either has been all over those places anyway.
+        apartness = np.maximum(1 - _SPREADS**2 * (self._variances + self._variances[label]) / (gaps_deg**2 + 1e-9), 0)
+        returns = self._returns(label) * apartness * (1 - np.maximum(walks, walks[label]))
+        return self._motion.walker_odds * walks * walks[label] + self._motion.return_odds * returns
 
     def _motion_odds(self, label: int) -> np.ndarray:
         """A mean over each piece's links to this group's pieces before and after it, the nearest in time above all."""
@@ -133,9 +150,8 @@ class _Merger:
             np.bincount(self._labels[visits], moves.sum(axis=0), self._count) - 1, 0, self._motion.most_returns
         )
 
-    def _pace_deg_s(self, label: int) -> float:
+    def _pace_deg_s(self, own: np.ndarray) -> float:
         """A group's usual speed: within its pieces, or from each to the next but one, which also shows a jerky walk."""
-        own = np.flatnonzero(self._labels == label)
         within_deg_s = float(np.average(self._speeds_deg_s[own], weights=self._supports_s[own]))
         before, after = (self._lines.take(part) for part in (own[:-2], own[2:]))
         taken_s = (after.start_s + after.end_s - before.start_s - before.end_s) / 2
