@@ -26,14 +26,12 @@ from mwslc_tf.core.stft import stft
 from mwslc_tf.data import Corpus, room_paths
 from mwslc_tf.data.scenes import SPEECH_RMS
 from mwslc_tf.data.voice_scenes import STEP_SAMPLES, in_bank_room, in_lifelike_room
-from mwslc_tf.pipeline.frames import spans
-from mwslc_tf.pipeline.listening import Listener
+from mwslc_tf.pipeline.listening import Listener, add_in_stretches
 from mwslc_tf.runtime.model import TrainedModel, load_model
 
 _COUNTS = (1, 2, 3, 1, 2, 3, 4)
 _TALKER_DEG = 11.0  # a source further from every talker is a reflection
 _LOSS_COST = 2  # of a lost talker, against a surplus track
-_STRETCH_FRAMES = 256
 
 Example = tuple[MicrophoneArray, np.ndarray, np.ndarray]  # with audio, and unit vectors (talkers, steps, 3)
 
@@ -67,13 +65,12 @@ def labelled_cues(model: TrainedModel, example: Example) -> Iterator[tuple[Cues,
     """For each source that would be a speaker without the test, and whether no talker is there."""
     array, audio, towards = example
     sphere, spectrum = Sphere(array), without_cuts(stft(audio))
-    likelihoods, listener = model.estimator(array).likelihoods(spectrum), Listener(sphere, model.thresholds)
-    for start, stop in spans(len(spectrum), _STRETCH_FRAMES, _STRETCH_FRAMES // 2):
-        listener.add(spectrum[start:stop], likelihoods.part(slice(start, stop)))
+    listener = Listener(sphere, model.thresholds)
+    add_in_stretches(listener, spectrum, model.estimator(array).likelihoods(spectrum))
     echoes = {piece: piece.echoes for piece in listener.pieces}
     for piece in echoes:
         piece.echoes = {}
-    sources = judged(choose_speakers(sphere, listener.pieces, model.thresholds, None)[0], model.thresholds)
+    sources = judged(sphere, choose_speakers(sphere, listener.pieces, model.thresholds, None)[0], model.thresholds)
     for piece in echoes:
         piece.echoes = echoes[piece]
 

@@ -18,8 +18,10 @@ from mwslc_tf.backend.voices.bands import STEP_FRAMES, step_count
 from mwslc_tf.backend.voices.reflections import likeness
 from mwslc_tf.core.geometry import normalised, unit_vectors
 from mwslc_tf.core.sphere import Sphere
+from mwslc_tf.pipeline.frames import spans
 from mwslc_tf.runtime.voices import listen
 
+STRETCH_FRAMES = 256  # in which sources are listened to
 _FAINTEST_PIECE, _FAINTEST_PATH = 0.1, 0.3  # of the support that a speaker needs: to be kept, and to be listened to
 _MOST_PATHS = 8
 _CLEAR_HEIGHT = 0.4  # from which a step counts fully towards a voice
@@ -120,6 +122,12 @@ class FixedListener:
                 )
             )
         self._step += step_count(len(spectrum))
+
+
+def add_in_stretches(listener: Listener | FixedListener, spectrum: np.ndarray, likelihoods: LikelihoodMap) -> None:
+    """Give the listener a block (frames, bins, microphones) of any length."""
+    for start, stop in spans(len(spectrum), STRETCH_FRAMES, STRETCH_FRAMES // 2):
+        listener.add(spectrum[start:stop], likelihoods.part(slice(start, stop)))
 
 
 def _support_s(path: list[Piece]) -> float:

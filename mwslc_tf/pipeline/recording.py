@@ -21,7 +21,7 @@ from mwslc_tf.inputs.signals import Signals
 from mwslc_tf.pipeline.beamformer import Beamformer
 from mwslc_tf.pipeline.describing import location_of
 from mwslc_tf.pipeline.frames import FrameReader, progress_bar, spans
-from mwslc_tf.pipeline.listening import FixedListener, Listener
+from mwslc_tf.pipeline.listening import STRETCH_FRAMES, FixedListener, Listener, add_in_stretches
 from mwslc_tf.pipeline.overview import Overview
 from mwslc_tf.pipeline.request import Request
 from mwslc_tf.pipeline.treble import Treble
@@ -29,7 +29,6 @@ from mwslc_tf.pipeline.window import Talker, Window
 
 _BLOCK_FRAMES = 2048  # that the network takes at once
 _WARM_UP_FRAMES = 128  # longer than the networks' memory, so that each block can start from no state
-_STRETCH_FRAMES = 256  # in which sources are listened to
 _WINDOW_FRAMES = 512  # whose statistics make one set of beamformers
 _CONTEXT_FRAMES = 64  # on each side of a window
 _FADE_FRAMES = 32
@@ -109,7 +108,7 @@ class LocatedRecording:
     def likelihoods(self) -> Iterator[tuple[int, np.ndarray, LikelihoodMap]]:
         """Consecutive blocks: the first frame, the spectrum that the network heard, and its likelihoods."""
         reader = FrameReader(self.signals.spectra())
-        for start, stop in spans(self._frames, _BLOCK_FRAMES, _STRETCH_FRAMES):
+        for start, stop in spans(self._frames, _BLOCK_FRAMES, STRETCH_FRAMES):
             warm_up = min(start, _WARM_UP_FRAMES)
             spectrum = without_cuts(reader.read(start - warm_up, stop))
             likelihoods = self.estimator.likelihoods(spectrum, keep_features=len(self._windows) == 1)
@@ -124,8 +123,7 @@ class LocatedRecording:
                     likelihoods = LikelihoodMap(0 * likelihoods.likelihood, likelihoods.elevation_deg)
                 else:
                     self._is_steady = False
-                for start, stop in spans(len(spectrum), _STRETCH_FRAMES, _STRETCH_FRAMES // 2):
-                    listener.add(spectrum[start:stop], likelihoods.part(slice(start, stop)))
+                add_in_stretches(listener, spectrum, likelihoods)
                 bar.update(len(spectrum))
 
     def _find_people(self, count: int | None) -> None:

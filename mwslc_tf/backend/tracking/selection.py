@@ -10,7 +10,7 @@ from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.tracking.people import join_people
 from mwslc_tf.backend.tracking.pieces import Piece, heights_over, lines_of
 from mwslc_tf.backend.voices.identity import DOUBTFUL_VOICE
-from mwslc_tf.backend.voices.reflections import Cues, reflection_log_odds
+from mwslc_tf.backend.voices.reflections import Cues, crosstalk_log_odds, reflection_log_odds
 from mwslc_tf.core.geometry import normalised
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 
@@ -41,7 +41,7 @@ def choose_speakers(
 
     def sources_at(least_odds: float) -> list[Source]:
         groups = join_people(sphere, sure, thresholds, least_odds)
-        return judged(join_people(sphere, groups, thresholds, least_odds, voice=DOUBTFUL_VOICE), thresholds)
+        return judged(sphere, join_people(sphere, groups, thresholds, least_odds, voice=DOUBTFUL_VOICE), thresholds)
 
     sources = sources_at(_EVEN_ODDS)
     if count is None:
@@ -61,7 +61,7 @@ def choose_speakers(
     return people, surplus + [one for one in sources[count:] if one.verdict in _AUDIBLE]
 
 
-def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source]:
+def judged(sphere: Sphere, groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source]:
     """The groups with their verdicts, by falling support. Where only a reflection is heard, its talker gets it."""
     best = [_Support(group).best() for group in groups]
     sources: list[Source] = []
@@ -73,7 +73,7 @@ def judged(groups: Sequence[list[Piece]], thresholds: Thresholds) -> list[Source
         needed_s = max(thresholds.support_s, thresholds.share * loudest_s)
         if support_s < _AUDIBLE_SHARE * needed_s:
             verdict = _STRAY
-        elif (found := _reflected_speaker(group, support_s, sources)) is not None:
+        elif (found := _reflected_speaker(sphere, group, support_s, sources)) is not None:
             verdict = LIKELY_REFLECTION if found[0] < _SURE_REFLECTION_ODDS else _REFLECTION
             found[1].pieces.extend(_in_gaps_of(found[1].pieces, group))
         elif _speech(group) < thresholds.speech:
@@ -123,10 +123,14 @@ def _speech(group: list[Piece]) -> float:
     return float(np.average([speech for speech, _ in checked], weights=[s for _, s in checked])) if checked else 1.0
 
 
-def _reflected_speaker(group: list[Piece], support_s: float, stronger: list[Source]) -> tuple[float, Source] | None:
+def _reflected_speaker(
+    sphere: Sphere, group: list[Piece], support_s: float, stronger: list[Source]
+) -> tuple[float, Source] | None:
     """The speaker whose reflection the group likely is, with the log odds."""
+    place = np.average([piece.point for piece in group], axis=0, weights=[piece.support_s for piece in group])
+    prior_odds = crosstalk_log_odds(sphere.array, sphere.towards_points(place))
     candidates = [
-        (reflection_log_odds(cues), speaker)
+        (reflection_log_odds(cues) + prior_odds, speaker)
         for speaker in stronger
         if speaker.verdict == _SPEAKER and (cues := reflection_cues(group, support_s, speaker)) is not None
     ]

@@ -130,6 +130,16 @@ def test_a_reflection_joins_its_talker_and_other_sound_gets_a_reason():
     assert [one.verdict for one in left_out] == ["not speech", "too faint"]
 
 
+@pytest.mark.parametrize(
+    ("array", "azimuth_deg", "speakers"), [("linear:2:0.5", 90, 1), ("linear:2:0.5", 100, 2), ("linear:3:0.25", 90, 2)]
+)
+def test_a_doubtful_copy_at_a_pairs_broadside_is_crosstalk(array, azimuth_deg, speakers):
+    talker, copy = turn(0, 4, 40), turn(0, 4, azimuth_deg, height=0.2)
+    for piece in copy:
+        piece.echoes[talker[0]] = np.array([0.3, 0.5, 0, 0])
+    assert len(choose_speakers(Sphere(parse_array(array)), talker + copy, THRESHOLDS, None)[0]) == speakers
+
+
 def test_a_talker_is_followed_by_their_reflection_while_only_that_is_heard():
     talker, echo, alone = turn(0, 4, 40), turn(0, 4, 220, height=0.4), turn(4, 1, 220, height=0.4)
     for piece in echo:

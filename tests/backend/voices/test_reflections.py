@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import SQUARE, SQUARE_POSITIONS, babble, plane_wave
 
-from mwslc_tf.backend.voices.reflections import coherence
+from mwslc_tf.backend.voices.reflections import likeness
 from mwslc_tf.core.geometry import unit_vectors
 from mwslc_tf.core.stft import stft
 from mwslc_tf.inputs.array_spec import parse_array
@@ -10,7 +10,7 @@ from mwslc_tf.inputs.array_spec import parse_array
 
 def coherence_of(first, second):
     spectrum = stft(plane_wave(first, SQUARE_POSITIONS, 40) + plane_wave(second, SQUARE_POSITIONS, 170))
-    return coherence(spectrum, parse_array(SQUARE), unit_vectors(np.array([40, 170])), np.ones(len(spectrum)))
+    return likeness(spectrum, parse_array(SQUARE), unit_vectors(np.array([40, 170])), np.ones((2, len(spectrum))))[0]
 
 
 def test_a_delayed_copy_is_coherent_and_another_sound_is_not(rng):
