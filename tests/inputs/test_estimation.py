@@ -6,7 +6,10 @@ from support import DEMO_ARRAY, SQUARE_POSITIONS, babble, room_recording
 
 from mwslc_tf import InputError
 from mwslc_tf.core.geometry import circular_positions, linear_positions
+from mwslc_tf.inputs.acoustics.spacing import DISTANCES_M, Spacing
+from mwslc_tf.inputs.acoustics.wavefronts import Wavefronts
 from mwslc_tf.inputs.array_spec import parse_array
+from mwslc_tf.inputs.geometry.layout import fit_layout
 from mwslc_tf.inputs.rig import with_estimated_array
 from mwslc_tf.inputs.sources import MemorySource
 
@@ -47,6 +50,23 @@ def test_the_shape_is_found(positions, dimensions):
 def test_the_frame_is_that_of_the_named_shapes_even_for_a_mirrored_array(positions):
     rig = estimated(room_recording(positions * [-1, 1, 1], PLACES))
     np.testing.assert_allclose(rig.positions, positions, atol=0.008)
+
+
+def test_a_circle_comes_out_round_and_an_oblong_does_not():
+    for stretch in (1, 2):
+        positions = circular_positions(5, 0.04) * [stretch, 1, 1]
+        extents = np.linalg.svd(estimated(room_recording(positions, PLACES[:2])).positions, compute_uv=False)
+        assert extents[0] / extents[1] == pytest.approx(stretch, rel=0.03 if stretch == 1 else 0.15)
+
+
+def test_one_pairs_false_distance_does_not_bend_a_line():
+    line = linear_positions(4, 0.05)
+    errors = np.log(DISTANCES_M / parse_array(line).distances[np.triu_indices(4, 1)][:, None])
+    errors[2] = np.log(DISTANCES_M / 0.02)  # the outer pair, which is 0.15 m apart
+    talker = Wavefronts(0.13 * (line - line.mean(axis=0)).T[:1], np.array([0.5]))
+    found = fit_layout(Spacing(np.minimum((errors / 0.1) ** 2, 6)), talker).positions
+    assert found.shape == (4, 1)
+    np.testing.assert_allclose(np.abs(np.diff(found[:, 0])), 0.05, atol=0.005)
 
 
 @pytest.mark.parametrize("rate", [8000, 44100])
