@@ -177,7 +177,7 @@ def main(arguments: list[str] | None = None) -> None:
         for folder in ("speech", "noise", "bank"):
             simulated.add_argument(folder, type=Path)
         simulated.add_argument("--takes", type=int, default=takes, metavar="N")
-        simulated.add_argument("--seed", type=int, default=100, metavar="N", help="those below 100 chose the settings")
+        simulated.add_argument("--seed", type=int, default=200, metavar="N", help="those below 200 chose the settings")
     labelled = commands.add_parser("scores")
     labelled.add_argument("data", type=Path)
     labelled.add_argument("cache", type=Path)

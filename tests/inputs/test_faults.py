@@ -62,6 +62,36 @@ def test_clicks_are_bridged(demo_audio, rng, rate):
     assert plain_si_sdr(mended, clean)[4] > max(15, plain_si_sdr(audio, clean)[4] + 15)
 
 
+def test_a_few_faint_ticks_are_no_crackle(demo_audio):
+    audio = demo_audio[20000:68000].copy()
+    steps = np.abs(np.diff(audio, axis=0)).max(axis=1)
+    for place in (8000, 20000, 27000, 40000):
+        audio[place, 4] += 9 * steps[place - 150 : place + 150].max()
+    assert examined(audio)[0] == []
+    audio[[8000, 20000, 27000, 40000], 4] *= 10
+    assert [fault[:18] for fault in examined(audio)[0]] == ["channel 4 crackles"]
+
+
+def test_a_pair_needs_some_seconds_before_the_room_alone_may_blame_its_size():
+    audio = room_recording(linear_positions(2, 0.1), [[0.3, 1, 0]], 8, reverberation=1)
+    assert examined(audio[:24000], "linear:2:0.2")[0] == []
+    assert [fault.split(": ")[1] for fault in examined(audio, "linear:2:0.2")[0]] == ["the scale is off"]
+
+
+def test_a_drift_within_a_wide_pairs_reach_is_told_from_a_walk():
+    pair = linear_positions(2, 0.4)
+    audio = np.tile(room_recording(pair, [[0.3, 2, 0]], 6), (5, 1))
+    times = np.arange(len(audio))
+    fine = resample_poly(audio[:, 1], 4, 1)
+
+    def with_delays(samples):
+        return np.c_[audio[:, 0], np.interp(4 * (times - samples), np.arange(len(fine)), fine)]
+
+    (fault,), _ = examined(with_delays(25e-6 * times), pair)
+    assert "channel 1 drifts" in fault
+    assert examined(with_delays(25e-6 * np.clip(times, 160000, 320000)), pair)[0] == []
+
+
 @pytest.mark.parametrize("seconds", [24, 240])
 def test_drift_is_named_and_not_taken_for_an_offset_or_a_scale(seconds):
     line = linear_positions(3, 0.05)

@@ -7,7 +7,7 @@ import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
 from mwslc_tf.core.geometry import SPEED_OF_SOUND
-from mwslc_tf.core.stft import FRAME_LENGTH, FREQUENCIES, SAMPLE_RATE
+from mwslc_tf.core.stft import FRAME_LENGTH, FRAME_RATE, FREQUENCIES, SAMPLE_RATE
 
 _LOWEST_BIN, _HIGHEST_HZ, _NARROWEST_HZ = 3, 7500, 3000
 _RUMBLE_BINS, _FEWEST_BINS = 10, 32
@@ -32,6 +32,7 @@ class Field:
     decays: np.ndarray  # (bins, microphones, microphones), their complex coherence
     noise_shares: np.ndarray  # (bins,): how much of the decays is the steady floor
     chance: float  # the RMS coherence that the decays of unrelated channels would have
+    seconds: float  # of sound
 
     @classmethod
     def of(cls, spectrum: np.ndarray, sample_rate: int) -> "Field":
@@ -60,7 +61,8 @@ class Field:
         onsets = spectrum[np.arange(bins)[:, None], np.argpartition(-rise, count - 1, axis=1)[:, :count]]
         onsets /= np.abs(onsets) + 1e-30
         decays, kept = covariance / (scales[:, :, None] * scales[:, None]), _bins_with_phase(onsets)
-        return cls(WAVENUMBERS[:kept].astype(np.float32), onsets[:kept], decays[:kept], noise_shares[:kept], chance)
+        wavenumbers = WAVENUMBERS[:kept].astype(np.float32)
+        return cls(wavenumbers, onsets[:kept], decays[:kept], noise_shares[:kept], chance, len(power) / FRAME_RATE)
 
     @property
     def microphones(self) -> int:

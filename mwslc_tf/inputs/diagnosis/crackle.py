@@ -10,7 +10,8 @@ _BLOCK = SAMPLE_RATE // 1000
 _HEARD_WITHIN = 8  # blocks, in which sound crosses the widest array
 _LOUDER, _BRIEFER = 5.0, 3.0  # than all the others, and than the channel itself shortly before and after
 _FAINTEST = 2.0  # times the upper quartile of the peaks, below which a click does no harm
-_FEWEST_CLICKS, _FEWEST_PER_SECOND = 3, 0.5
+_FEWEST_CLICKS, _FEWEST_PER_SECOND = 5, 0.5
+_PLAINLY_LOUDER = 15.0  # such a click counts twice, as no sharp sound in the room is so uneven
 
 
 def crackling(excerpt: Excerpt) -> list[int]:
@@ -25,9 +26,8 @@ def crackling(excerpt: Excerpt) -> list[int]:
     is_click &= peaks > _BRIEFER * np.maximum(np.roll(peaks, 6, axis=-1), np.roll(peaks, -6, axis=-1))
     is_click[..., :_HEARD_WITHIN] = is_click[..., -_HEARD_WITHIN:] = False
     clicks = is_click.sum(axis=(1, 2))
-    return np.flatnonzero(
-        clicks >= max(_FEWEST_CLICKS, _FEWEST_PER_SECOND * excerpt.seconds, 5 * clicks.min())
-    ).tolist()
+    are_enough = clicks + np.sum(is_click & (peaks > _PLAINLY_LOUDER * second), axis=(1, 2)) >= _FEWEST_CLICKS
+    return np.flatnonzero(are_enough & (clicks >= max(_FEWEST_PER_SECOND * excerpt.seconds, 5 * clicks.min()))).tolist()
 
 
 def gain_between(excerpt: Excerpt, channel: int, donor: int) -> float:

@@ -22,6 +22,7 @@ _CLEAR_STRENGTH = 0.1
 _ROOM_DENIES = 4.0  # a pair's mean cost
 _FEWEST_DRIFT_CLIPS, _CLEARER = 4, 1.15
 _LONGEST_WALK = 2.4  # a walk changes a pair's delay by at most twice its distance
+_STEADIEST_WALK_S, _ENDS_CLEARER = 20, 1.15  # nobody changes a delay at one rate for longer
 _WHOLE_WITHIN_S = 1.2e-5  # an offset this near to a whole number of samples is that number
 
 
@@ -41,7 +42,7 @@ class Examination:
         if not clicking and is_coherent and (signs > 0).all() and self._is_in_step():
             return
         reference = next((one for one in range(count) if one not in clicking), 0)
-        self.delay(group_lags_s(correlations(excerpt, reference)))
+        self._undo_long_lags(reference)
         self._bridge_clicks()
         self._turn_over()
         if (self.late_s.any() or not self._is_in_step()) and not self._find_drift(reference):
@@ -89,6 +90,14 @@ class Examination:
     def _room_cost(self, array: MicrophoneArray) -> float:
         return float(self.measurement.spacing.at(array.distances[self.measurement.field.pairs])[0].mean())
 
+    def _undo_long_lags(self, reference: int) -> None:
+        """A sound that repeats has such lags too, but undoing those pulls the channels apart."""
+        if (late_s := group_lags_s(correlations(self.excerpt, reference))).any():
+            before = self.excerpt, self.measurement, self.late_s
+            self.delay(late_s)
+            if np.linalg.norm(self.measurement.field.decays) < np.linalg.norm(before[1].field.decays):
+                self.excerpt, self.measurement, self.late_s = before
+
     def _bridge_clicks(self) -> None:
         clicking = crackling(self.excerpt)
         clean = [one for one in range(len(self.signs)) if one not in clicking]
@@ -125,7 +134,8 @@ class Examination:
             fit = WavefrontFit(self._array, after.wavefronts)
             is_odd = np.std(paths_m @ fit.unexplained) > 0.3 * paths_m.std() + 0.005
             is_odd &= fit.misfit(fit.paths_m) < FITS
-        if not (is_odd or np.any(np.abs(paths_m[first] - paths_m[second]) > _LONGEST_WALK * distances_m)):
+        is_far = np.any(np.abs(paths_m[first] - paths_m[second]) > _LONGEST_WALK * distances_m)
+        if not (is_odd or is_far or _outlasts_a_walk(self.excerpt, steady)):
             return False
         self.drifts = drifts if np.mean(drifts != 0) <= 0.5 else drifts - drifts[drifts != 0][0]
         self.signs, self.late_s = np.ones_like(self.signs), np.zeros_like(self.late_s)
@@ -147,3 +157,16 @@ class Examination:
             self.delay(late_m / SPEED_OF_SOUND)
         else:
             self.perhaps_late_s = late_m / SPEED_OF_SOUND
+
+
+def _outlasts_a_walk(drifting: Excerpt, steady: Excerpt) -> bool:
+    """Whether a long recording's first and last thirds both become clearer once the drift is undone."""
+
+    def clarity(excerpt: Excerpt, clips: np.ndarray) -> float:
+        return Measurement.of(excerpt.chosen(clips), 1).wavefronts.strengths.max(initial=_CLEAR_STRENGTH / 2)
+
+    times_s = steady.starts_s - steady.starts_s.min()
+    ends = times_s < times_s.max() / 3, times_s > 2 * times_s.max() / 3
+    return times_s.max() >= _STEADIEST_WALK_S and all(
+        clarity(steady, clips) > _ENDS_CLEARER * clarity(drifting, clips) for clips in ends
+    )
