@@ -43,6 +43,7 @@ def test_odd_sound_is_survived(rng, name):
     with suppress(InputError):
         assert not with_given_array(source, circle).mends
     if name != "huge":  # a stream does not normalise its level
-        assert np.isfinite(StreamInput(parse_array("respeaker-usb-4"), 16000).push(audio[:20000])).all()
+        frames = StreamInput(parse_array("respeaker-usb-4"), 16000).push(audio[:20000])
+        assert np.isfinite([frame.spectrum for frame in frames]).all()
     with suppress(InputError):
         assert np.isfinite(with_given_array(source, parse_array("respeaker-usb-4")).spectrum()).all()
