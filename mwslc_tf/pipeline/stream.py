@@ -93,9 +93,8 @@ class Stream:
         self._has_ended = True
         self._waiting.extend(self._input.flush())
         if missing := -len(self._waiting) % self._network.frames:
-            self._waiting.extend(
-                [Frame(np.zeros_like(self._waiting[-1].spectrum), self._waiting[-1].is_live)] * missing
-            )
+            spectrum, is_live = self._waiting[-1]
+            self._waiting.extend([Frame(np.zeros_like(spectrum), is_live)] * missing)
         return self._process() + self._output.flush()
 
     def _process(self) -> list[StreamBlock]:
@@ -105,9 +104,8 @@ class Stream:
             likelihoods, sources, masks = self._network.step(self._mute_cuts(spectrum), listener.steered)
             for start in range(-(listener.frames % STEP_FRAMES), len(spectrum), STEP_FRAMES):
                 step = slice(max(start, 0), start + STEP_FRAMES)
-                listener.add(
-                    spectrum[step], likelihoods.part(step), sources, Masks(masks.ratio[step], masks.direct[step])
-                )
+                step_masks = Masks(masks.ratio[step], masks.direct[step])
+                listener.add(spectrum[step], likelihoods.part(step), sources, step_masks)
                 blocks += self._output.until(listener.frames - self._delay_frames)
         return blocks
 

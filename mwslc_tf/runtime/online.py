@@ -26,15 +26,16 @@ class OnlineNetwork:
         """A block has that many `frames` in NumPy. Other runtimes have their own fixed number."""
         model.estimator(array)  # refuses another array
         self._run: Session
+        is_flexible = False
         if isinstance(model, Bundle):
             shapes, self._run = model.input_shapes, model.run
         elif isinstance(model.graph, Graph):
             shapes = input_shapes(model, array, _SLOTS)
-            self._run = NumpySession(model, array, shapes).__call__
+            self._run, is_flexible = NumpySession(model, array, shapes).__call__, True
         else:
             shapes, self._run = cast("KerasModel", model).session(array, _SLOTS)
         self.fewest_frames, self.slots = shapes["spectrum"][0], shapes.get("directions", (0,))[0]
-        self.frames = frames if isinstance(getattr(model, "graph", None), Graph) else self.fewest_frames
+        self.frames = frames if is_flexible else self.fewest_frames
         self._states = {
             name: np.zeros(shape, np.float32) for name, shape in shapes.items() if name.startswith("state_")
         }

@@ -124,9 +124,8 @@ class OnlineBeamformers:
             beam.learnt_until, ratio = self._frames, beam.ratio.read(*span)
             if ratio.mean() >= _LEAST_MASK and (dry := self._dry.read(*span)).any():
                 live = dry[..., self._is_live] if self._has_dead else dry
-                self._add_filter(
-                    beam, beam.statistics.renewed(live, ratio, beam.direct.read(*span), self._anechoic(beam))
-                )
+                weights = beam.statistics.renewed(live, ratio, beam.direct.read(*span), self._anechoic(beam))
+                self._add_filter(beam, weights)
                 return
 
     def _anechoic(self, beam: _Beam) -> np.ndarray:

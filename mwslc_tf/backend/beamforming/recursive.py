@@ -137,7 +137,8 @@ class RecursiveBeamformer:
         if self._adaptive:
             power = (power_of(spectrum) @ np.ones(spectrum.shape[-1], np.float32)).T
             ratio, direct = ratio.T, direct.T
-            unwanted, level = self._weighting(np.array([power * direct * (direct + _MASK_OFFSET), power]))
+            share = direct * (direct + _MASK_OFFSET) + 1e-9  # a mask of zeros would make the weights overflow
+            unwanted, level = self._weighting(np.array([power * share, power]))
             level, sureness = np.sqrt(level), np.square(direct)
             covariances.add(signals, np.stack([unwanted, level * sureness, level * np.square(1 - ratio)], axis=1))
             self._evidence = _decay(len(spectrum)) * self._evidence + sureness.sum(axis=1, keepdims=True)
