@@ -31,8 +31,7 @@ class MotionModel:
     most_returns: float = 3.0  # that count, so that a voice can still join someone who leans to and fro
     fidget_deg: float = 3.5  # smaller steps hardly count as a move
     same_seat_deg: float = 1.5  # between the mean places of two voices in one seat
-    stay_odds: float = 2.5  # for each time that such a seat would change hands again; a logarithm
-    most_stays: float = 2.0
+    stay_odds: float = 2.5  # once, if that seat would change hands twice; more would join any two in one direction
 
 
 MOTION = MotionModel()

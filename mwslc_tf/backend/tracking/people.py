@@ -123,7 +123,7 @@ class _Merger:
         apartness = np.maximum(1 - _SPREADS**2 * (self._variances + self._variances[label]) / (gaps_deg**2 + 1e-9), 0)
         returns = np.clip(moves - 1, 0, self._motion.most_returns) * apartness * (1 - np.maximum(walks, walks[label]))
         odds = self._motion.walker_odds * walks * walks[label] + self._motion.return_odds * returns
-        return odds + self._motion.stay_odds * np.clip(stays - 1, 0, self._motion.most_stays)
+        return odds + self._motion.stay_odds * np.clip(stays - 1, 0, 1)
 
     def _motion_odds(self, label: int) -> np.ndarray:
         """A mean over each piece's links to this group's pieces before and after it, the nearest in time above all."""
