@@ -30,8 +30,6 @@ class MotionModel:
     return_odds: float = -2.5  # two who take turns go back and forth, where one changes seats once; a logarithm
     most_returns: float = 3.0  # that count, so that a voice can still join someone who leans to and fro
     fidget_deg: float = 3.5  # smaller steps hardly count as a move
-    same_seat_deg: float = 1.5  # between the mean places of two voices in one seat
-    stay_odds: float = 2.5  # once, if that seat would change hands twice; more would join any two in one direction
 
 
 MOTION = MotionModel()

@@ -112,18 +112,12 @@ class _Merger:
         return np.where(is_ruled_out, -np.inf, odds)
 
     def _habit_odds(self, label: int, gaps_deg: np.ndarray) -> np.ndarray:
-        """Two groups that both walk are likelier one person, and two seats that take turns are likelier two.
-
-        One seat seldom changes hands twice, so two voices that take turns in it are likelier one.
-        """
+        """Two groups that both walk are likelier one person, and two seats that take turns are likelier two."""
         walks = np.minimum(self._paces_deg_s / self._motion.pace_deg_s, 1)
-        moves, changes = self._changes_of_turn(label)
-        stays = changes * np.exp(-0.5 * (gaps_deg / self._motion.same_seat_deg) ** 2)
         # Going back and forth says nothing where either has been all over those places anyway.
         apartness = np.maximum(1 - _SPREADS**2 * (self._variances + self._variances[label]) / (gaps_deg**2 + 1e-9), 0)
-        returns = np.clip(moves - 1, 0, self._motion.most_returns) * apartness * (1 - np.maximum(walks, walks[label]))
-        odds = self._motion.walker_odds * walks * walks[label] + self._motion.return_odds * returns
-        return odds + self._motion.stay_odds * np.clip(stays - 1, 0, 1)
+        returns = self._returns(label) * apartness * (1 - np.maximum(walks, walks[label]))
+        return self._motion.walker_odds * walks * walks[label] + self._motion.return_odds * returns
 
     def _motion_odds(self, label: int) -> np.ndarray:
         """A mean over each piece's links to this group's pieces before and after it, the nearest in time above all."""
@@ -139,20 +133,22 @@ class _Merger:
         )
         return self._by_group((weights * odds).sum(axis=0)) / (self._by_group(weights.sum(axis=0)) + 1e-300)
 
-    def _changes_of_turn(self, label: int) -> tuple[np.ndarray, np.ndarray]:
-        """How often the turn passes between each group and this one: with a change of place, and in all."""
+    def _returns(self, label: int) -> np.ndarray:
+        """How often one person would move between each group's place and this one's, after the first time."""
         turns = np.flatnonzero(self._supports_s > _TURN_SUPPORT_S)
         own = turns[self._labels[turns] == label]
         if not len(own):
-            return np.zeros(self._count), np.zeros(self._count)
+            return np.zeros(self._count)
         pauses = np.searchsorted(own, turns)  # the number of this group's pause in which each turn lies
         _, first = np.unique(self._labels[turns] * (len(own) + 1) + pauses, return_index=True)
         visits, neighbours = turns[first], pauses[first] + np.array([[-1], [0]])
         gaps_deg = self._sphere.gap_deg(self._lines.point[visits], self._lines.point[own.take(neighbours, mode="clip")])
-        exists = (neighbours >= 0) & (neighbours < len(own))
-        moves = (1 - np.exp(-0.5 * (gaps_deg / self._motion.fidget_deg) ** 2)) * exists
-        visitors = self._labels[visits]
-        return np.bincount(visitors, moves.sum(0), self._count), np.bincount(visitors, exists.sum(0), self._count)
+        moves = (
+            (1 - np.exp(-0.5 * (gaps_deg / self._motion.fidget_deg) ** 2)) * (neighbours >= 0) * (neighbours < len(own))
+        )
+        return np.clip(
+            np.bincount(self._labels[visits], moves.sum(axis=0), self._count) - 1, 0, self._motion.most_returns
+        )
 
     def _pace_deg_s(self, own: np.ndarray) -> float:
         """A group's usual speed: within its pieces, or from each to the next but one, which also shows a jerky walk."""

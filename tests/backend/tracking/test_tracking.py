@@ -106,12 +106,6 @@ def test_odd_sounding_words_within_a_speakers_range_stay_theirs():
     assert len(grouping(usual + odd)) == 1
 
 
-def test_one_odd_turn_in_a_seat_is_no_new_person_but_a_conversation_in_one_direction_is_two():
-    odd = [turn(0, 6, 40, voice=0), turn(8, 3, 40, voice=1), turn(13, 6, 40, voice=0)]
-    assert grouping(odd) == [[0, 1, 2]]
-    assert grouping([turn(4.3 * number, 4, 40, voice=number % 2) for number in range(4)]) == [[0, 2], [1, 3]]
-
-
 def test_a_voice_may_differ_more_from_another_seat():
     from_one_seat, from_two = VOICE.log_odds(0.5, 20.0, 20.0, np.array([0, 90]))
     assert from_one_seat < 0 < from_two
