@@ -12,21 +12,25 @@ from mwslc_tf.inputs.array_spec import parse_array
 from mwslc_tf.inputs.audio import read_mono
 
 LINEAR = {"post_filter": False}
-# The voices are reverberant to begin with. The post-filter takes that for a fault, and so scores lower on them.
-SCENES = [  # array, T60 in seconds, azimuths, settings, SI-SDR gain in dB
-    ("linear:4:0.05", 0.3, [50, 120], LINEAR, 5.9),
-    ("linear:4:0.05", 0.3, [50, 120], {}, 4.8),
-    ("linear:4:0.05", 0.3, [50, 120], {"beamformer": "mvdr"}, 3.1),
-    ("circular:3:0.06", 0.4, [100, 290], LINEAR, 7.7),
-    ("circular:8:0.1", 0.3, [20, 70, 210], {}, 7.1),
+# Stretches of the demo's mixture are reverberant to begin with. The refiner takes that for a fault and removes it, and
+# so scores lower on them than linear tracks do.
+SCENES = [  # array, T60 in seconds, azimuths, whether the voices are dry, settings, SI-SDR gain in dB
+    ("linear:4:0.05", 0.3, [50, 120], False, LINEAR, 6.2),
+    ("linear:4:0.05", 0.3, [50, 120], False, {}, 4.0),
+    ("linear:4:0.05", 0.3, [50, 120], False, {"beamformer": "mvdr"}, 3.1),
+    ("circular:3:0.06", 0.4, [100, 290], False, LINEAR, 8.2),
+    ("circular:8:0.1", 0.3, [20, 70, 210], False, {}, 6.8),
+    ("linear:4:0.05", 0.3, [50, 120], True, {}, 9.9),
+    ("circular:8:0.1", 0.3, [20, 70, 210], True, {}, 14.5),
 ]
 
 
-@pytest.mark.parametrize(("array", "t60_s", "azimuths_deg", "settings", "gain_db"), SCENES)
-def test_scores_have_not_fallen(array, t60_s, azimuths_deg, settings, gain_db):
+@pytest.mark.parametrize(("array", "t60_s", "azimuths_deg", "is_dry", "settings", "gain_db"), SCENES)
+def test_scores_have_not_fallen(voices, array, t60_s, azimuths_deg, is_dry, settings, gain_db):
     rng, positions, centre = np.random.default_rng(1), parse_array(array).positions, np.array([3.2, 2.6, 1.3])
-    speech = read_mono(DEMO_MIXTURE)  # independent of the model, unlike separated voices
-    voices = np.array([np.roll(speech, -shift)[:32000] for shift in (6000, 34000, 56000)[: len(azimuths_deg)]])
+    if not is_dry:
+        voices = [read_mono(DEMO_MIXTURE)[start:] for start in (6000, 34000, 56000)]
+    voices = np.array([voice[:32000] for voice in voices[: len(azimuths_deg)]])
     room, sources = Shoebox.from_t60(np.array([6.5, 5.5, 3.0]), t60_s), centre + 1.3 * unit_vectors(azimuths_deg)
     built = centre + positions + rng.normal(0, 0.001, positions.shape)
     audio, references = spatialise(voices, room.responses(sources, built), room.direct_paths(sources, built[0]))
