@@ -12,7 +12,8 @@ import numpy as np
 from mwslc_tf.core.stft import HOP, istft
 from mwslc_tf.data.track_store import read_track, stored_tracks
 from mwslc_tf.evaluation.separation import si_sdr
-from mwslc_tf.fitting.refiner_loss import refiner_batches, refiner_loss
+from mwslc_tf.fitting.refiner_batches import refiner_batches
+from mwslc_tf.fitting.refiner_loss import refiner_loss
 from mwslc_tf.fitting.settings import TrainingSettings
 from mwslc_tf.fitting.small_models import (
     fit_for_minutes,

@@ -1,18 +1,14 @@
-"""The refiner's loss, and the batches that it is computed on."""
+"""The refiner's loss."""
 
-from collections.abc import Iterator, Sequence
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.fft
 import tensorflow as tf
 
-from mwslc_tf.backend.refining.features import bin_features, power_of
-from mwslc_tf.backend.refining.profile import Profile, profile_of
+from mwslc_tf.backend.beamforming.linear_algebra import power_of
 from mwslc_tf.core.stft import BINS, HOP, WINDOW
-from mwslc_tf.data.track_store import read_track
 
 _COMPRESSION = 0.4
 _MAGNITUDE_SHARE = 0.5  # of the compressed error: where the phase is unknown, this keeps speech from being turned down
@@ -40,33 +36,11 @@ def refiner_loss(truth: Any, gain: Any) -> Any:
     return 10 / np.log(10) * tf.math.log(ratios)
 
 
-def refiner_batches(
-    paths: Sequence[Path], batch_size: int, frames: int, seed: int
-) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
-    """The model's inputs and the loss's `truth` for random stretches. Every track comes once before any comes again."""
-    rng, summary = np.random.default_rng(seed), cache(_summary)
-    while True:
-        order = rng.permutation(np.resize(np.arange(len(paths)), max(len(paths), batch_size)))
-        for batch in order[: len(order) // batch_size * batch_size].reshape(-1, batch_size):
-            examples = []
-            for path in (paths[index] for index in batch):
-                profile, floors, length = summary(path)
-                start = rng.integers(-frames // 4, length - frames + frames // 4).clip(0, length - frames)
-                estimates, target = read_track(path, slice(start, start + frames))
-                features, reference = bin_features(estimates, profile.usual)
-                parts = reference.real, reference.imag, target.real[:, 1:], target.imag[:, 1:], *floors
-                examples.append((features, profile.features[None], np.stack(np.broadcast_arrays(*parts), -1)))
-            bins, profiles, truth = (np.array(part, np.float32) for part in zip(*examples, strict=True))
-            yield {"bins": bins, "profile": profiles}, truth
-
-
-def _summary(path: Path) -> tuple[Profile, tuple[float, float], int]:
-    """A track's profile, the floors of its two errors, and its length in frames."""
-    estimates, target = read_track(path)
-    error = np.mean(power_of(estimates.wpd - target) + 1e-2 * power_of(target))
-    ours, true = (power_of(spectrum) ** (_COMPRESSION / 2) for spectrum in (estimates.wpd, target))
-    compressed = np.mean(np.square(ours - true) + 2e-2 * np.square(true))
-    return profile_of(estimates), (_REST_OF_TRACK * error, _REST_OF_TRACK * compressed), len(target)
+def error_floors(wpd: np.ndarray, target: np.ndarray) -> tuple[float, float]:
+    """What the loss adds to each of its errors in any stretch of a track with these spectra (frames, bins)."""
+    error = np.mean(power_of(wpd - target) + 1e-2 * power_of(target))
+    ours, true = (np.abs(spectrum) ** _COMPRESSION for spectrum in (wpd, target))
+    return _REST_OF_TRACK * error, _REST_OF_TRACK * np.mean(np.square(ours - true) + 2e-2 * np.square(true))
 
 
 def _compressed(real: Any, imaginary: Any) -> tuple[Any, Any, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mwslc_tf.backend.beamforming.recursive import power_of
+from mwslc_tf.backend.beamforming.linear_algebra import power_of
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 from mwslc_tf.inputs.diagnosis.placement import live_part

@@ -3,6 +3,11 @@
 import numpy as np
 
 
+def power_of(values: np.ndarray) -> np.ndarray:
+    """The squared magnitudes."""
+    return np.square(np.abs(values))
+
+
 def hermitian(matrices: np.ndarray) -> np.ndarray:
     """The conjugate transpose of the last two axes."""
     return matrices.conj().swapaxes(-1, -2)

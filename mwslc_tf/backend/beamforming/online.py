@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mwslc_tf.backend.beamforming.recursive import RecursiveBeamformer, RecursiveDereverberation, power_of
+from mwslc_tf.backend.beamforming.linear_algebra import power_of
+from mwslc_tf.backend.beamforming.recursive import RecursiveBeamformer, RecursiveDereverberation
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.backend.frame_ring import FrameRing
 from mwslc_tf.backend.voices.bands import STEP_FRAMES

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mwslc_tf.backend.beamforming.linear_algebra import distortionless_weights, hermitian, loaded
+from mwslc_tf.backend.beamforming.linear_algebra import distortionless_weights, hermitian, loaded, power_of
 from mwslc_tf.backend.beamforming.steering_estimate import estimate_steering
 from mwslc_tf.backend.frame_ring import FrameRing
 from mwslc_tf.core.stft import BINS, FRAME_RATE
@@ -22,11 +22,6 @@ _FRAMES_PER_UNKNOWN = 4  # with fewer, the loading rises against overfitting
 _LOADING, _EARLY_LOADING = 1e-4, 1e-3
 _EVIDENCE_FRAMES = 2.0  # the summed squared mask at which the measured steering vector gets half its say
 _STEERING_FRAMES = 48  # between two measurements of it, once there have been as many
-
-
-def power_of(values: np.ndarray) -> np.ndarray:
-    """The squared magnitude."""
-    return np.square(np.abs(values))
 
 
 class FadingCovariances:

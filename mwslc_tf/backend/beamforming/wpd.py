@@ -12,6 +12,7 @@ from mwslc_tf.backend.beamforming.linear_algebra import (
     apply_weights,
     distortionless_weights,
     loaded,
+    power_of,
     weighted_covariance,
 )
 from mwslc_tf.backend.beamforming.moving import Courses, follow_speaker
@@ -66,8 +67,10 @@ def _two_passes(
     """
     taps, speakers = prediction_taps(*signals.shape), range(len(anechoic))
 
-    shared = dereverberate(signals, _inverse(_power(signals).mean(axis=1) * (direct.sum(axis=0) + _MASK_OFFSET)), taps)
-    total_power = _power(shared).mean(axis=1)
+    shared = dereverberate(
+        signals, _inverse(power_of(signals).mean(axis=1) * (direct.sum(axis=0) + _MASK_OFFSET)), taps
+    )
+    total_power = power_of(shared).mean(axis=1)
     levelling = np.sqrt(_inverse(total_power))  # keeps a few loud frames from deciding the steering vector
 
     def beamform(dry: np.ndarray, speaker: int, weights: np.ndarray, own: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -86,7 +89,7 @@ def _two_passes(
         else beamform(shared, i, _inverse(masked_power[i] * emphasis[i]), direct[i], 1 - ratio[i])
         for i in speakers
     ]
-    output_power = _power(np.stack(first))
+    output_power = power_of(np.stack(first))
     share = output_power / (output_power.sum(axis=0) + 1e-20)
     outputs = list(first)
     for i in set(speakers).difference(brisk):
@@ -113,10 +116,6 @@ def _onsets(power: np.ndarray) -> np.ndarray:
     padded = np.pad(power, ((0, 0), (len(_PAST_WEIGHTS), 0)))
     past = np.lib.stride_tricks.sliding_window_view(padded[:, :-1], len(_PAST_WEIGHTS), axis=1) @ _PAST_WEIGHTS
     return np.maximum(1 - past / (power + 1e-20), _LEAST_ONSET)
-
-
-def _power(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2
 
 
 def _inverse(power: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ network then chooses, it has nothing to make speech from where that output is si
 
 import numpy as np
 
+from mwslc_tf.backend.beamforming.linear_algebra import power_of
 from mwslc_tf.backend.refining.estimates import Estimates
 from mwslc_tf.core.stft import BINS
 
@@ -14,11 +15,6 @@ BIN_FEATURES = 2 * SIGNALS + 7
 _FLOOR = 1e-5  # of the WPD output's mean power at that frequency
 _TINY = 1e-24
 _ALTERNATING = np.float32(-1) ** np.arange(1, BINS, dtype=np.float32)  # what a hop does to a steady tone's phase
-
-
-def power_of(spectrum: np.ndarray) -> np.ndarray:
-    """The squared magnitudes."""
-    return np.square(spectrum.real) + np.square(spectrum.imag)
 
 
 def companions(estimates: Estimates) -> list[np.ndarray]:

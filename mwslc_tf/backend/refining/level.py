@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mwslc_tf.backend.beamforming.linear_algebra import power_of
 from mwslc_tf.backend.refining.estimates import Estimates
-from mwslc_tf.backend.refining.features import power_of
 
 _MOST_MAKE_UP = 2.0
 

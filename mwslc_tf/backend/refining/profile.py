@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mwslc_tf.backend.beamforming.linear_algebra import power_of
 from mwslc_tf.backend.refining.estimates import Estimates
-from mwslc_tf.backend.refining.features import companions, power_of
+from mwslc_tf.backend.refining.features import companions
 from mwslc_tf.core.stft import BINS
 
 PROFILE_FEATURES = 51
@@ -26,7 +27,7 @@ class Profile(NamedTuple):
 
 
 def profile_of(estimates: Estimates) -> Profile:
-    """The profile of one speaker in a window."""
+    """The profile of one speaker in a window. The factors only bring each feature to a range of about 1."""
     wpd, direct, signals = estimates.wpd[:, 1:], estimates.direct[:, 1:], companions(estimates)
     power, heard = power_of(wpd), power_of(estimates.microphone[:, 1:])
     usual = power.mean(axis=0) + 1e-6 * heard.mean(axis=0) + _TINY
@@ -39,18 +40,21 @@ def profile_of(estimates: Estimates) -> Profile:
     def level(values: np.ndarray) -> np.ndarray:
         return 0.5 * np.log(values / usual + 1e-4)
 
+    # The complex factor from the WPD output to each companion, in all speech and at its onsets.
     rows, conjugate = [0.2 * np.log(total + 0.01) for total in totals], wpd.conj()
     for signal in signals:
         product = signal * conjugate
         for weights, total in zip(weightings, totals, strict=True):
             parts = np.array([_sum(weights, product.real), _sum(weights, product.imag)]) / (total + 0.05)
             rows += [*(2 * parts / np.sqrt(1 + np.square(parts).sum(axis=0)))]
+    # Levels: of what the companions add, and of the output with and without its speaker.
     excesses = [power_of(signal) for signal in signals[2:]]
     rows += [0.25 * np.log(_sum(speech, excess) / (totals[0] + 0.05) + 1e-3) for excess in excesses]
     absence = np.square(np.square(np.square(1 - direct)))
     rows += [0.5 * level(_sum(absence, power) / (absence.sum(axis=0) + 1e-6)), _sum(direct, power) / len(wpd) / usual]
     rows += [0.1 * np.log(usual / usual.mean()), direct.mean(axis=0)]
 
+    # Long-term spectra of the output, alone and against the other estimates, which cancels the voice's own.
     spoken = np.square(direct.mean(axis=1)) + 1e-6
     log_spectra = [
         0.5 * np.log(usual),
