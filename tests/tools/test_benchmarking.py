@@ -1,14 +1,16 @@
-import pickle
-
 import numpy as np
 import pytest
-from support import SQUARE, SQUARE_POSITIONS, conversation
+from support import ROOT, SQUARE, SQUARE_POSITIONS, conversation
 
-from benchmarking.comparison import Scorer, breakdown_table, lead, set_table, stored_runs
+from benchmarking import peer_runs
+from benchmarking.comparison import Scorer
 from benchmarking.diarisation import error_rate, identity_switches
-from benchmarking.peers import LOCALISERS, Settings
+from benchmarking.peer_runs import compare
+from benchmarking.peer_store import PeerStore
+from benchmarking.peer_tables import breakdown_table, lead, set_table
+from benchmarking.peers import LOCALISERS, SEPARATORS, Settings
 from benchmarking.sets import Trial
-from benchmarking.systems import run_isolated, run_peer
+from benchmarking.systems import run_peer
 from mwslc_tf.data.cases import Case
 from mwslc_tf.evaluation.summary import summarise
 from mwslc_tf.inputs.array_spec import parse_array
@@ -16,10 +18,10 @@ from mwslc_tf.inputs.array_spec import parse_array
 QUICK = Settings(frame=256, iterations=20, components=2, wpe_taps=1, wpe_delay=6)
 
 
-def scorer_of(voices):
+def scorer_of(voices, name="pair"):
     audio, references = conversation(SQUARE_POSITIONS, 1.5, [(voices[0][:24000], 0, 40), (voices[1][:24000], 0, 200)])
     return Scorer(
-        Trial(Case("pair", audio, 16000, parse_array(SQUARE), np.array([40.0, 200.0]), references), 0.2),
+        Trial(Case(name, audio, 16000, parse_array(SQUARE), np.array([40.0, 200.0]), references), 0.2),
         with_estoi=False,
     )
 
@@ -33,12 +35,10 @@ def test_every_peer_solves_an_easy_scene(rng, peer):
 
 
 def test_the_product_runs_in_its_own_process_and_is_tabled(voices, tmp_path):
-    scorer = scorer_of(voices)
-    (tmp_path / "0.task").write_bytes(pickle.dumps(scorer.task))
-    memory_mb = run_isolated("mwslc", [tmp_path / "0.task"], "steered", None)
-    results = [scorer(pickle.loads((tmp_path / "0.out").read_bytes()))]
-    assert "| 100.0 | 100.0 | 100.0 |" in set_table({"mwslc": {"results": results, "memory_mb": memory_mb}})
-    assert breakdown_table({"mwslc": results}, "t60_s").endswith("(1) | - | - |")
+    runs = compare("easy", [scorer_of(voices)], ["mwslc"], "steered", PeerStore(tmp_path / "scores.json"))
+    assert "| 100.0 | 100.0 | 100.0 |" in set_table(runs)
+    assert breakdown_table({"mwslc": runs["mwslc"] * 20}, "t60_s").endswith("(20) | - | - |")
+    assert breakdown_table({"mwslc": runs["mwslc"] * 19}, "t60_s").endswith("| mwslc | - | - | - |")
 
 
 def results_with(scores_db, estoi=50):
@@ -58,11 +58,31 @@ def test_the_lead_is_paired_and_over_the_best_peer_in_that_measure(rng):
     assert lead(ours, peers, "estoi") == ("clear", 10, [10, 10])
 
 
-def test_stored_scores_are_used_only_for_the_same_mixtures(voices):
-    scorers = [scorer_of(voices)] * 2
-    runs = {name: {"results": results_with(range(count))} for name, count in (("more", 3), ("fewer", 1), ("own", 2))}
-    runs["others"] = {"results": [{"name": "another"}] * 2}
-    assert stored_runs(runs, scorers, skipped=["own"]) == {"more": {"results": results_with(range(2))}}
+def test_a_peer_runs_once_for_each_mixture_and_settings(voices, tmp_path, monkeypatch):
+    def run_here(peer, tasks, _, settings):
+        ran.extend(tasks)
+        return (run_peer(peer, task, settings) for task in tasks)
+
+    def compared(scorers, systems):
+        return compare("easy", scorers, systems, "steered", PeerStore(path))
+
+    monkeypatch.setattr(peer_runs, "run_isolated", run_here)
+    ran, path, first, second = [], tmp_path / "scores.json", scorer_of(voices), scorer_of(voices[1:], "next")
+    PeerStore(path).choose("SRP-PHAT", QUICK)
+    results = compared([first], ["SRP-PHAT"])
+    assert summarise(results["SRP-PHAT"])["recall_percent"] == 100
+    assert compared([first], []) == results
+    assert compared([first, second], []) == {}
+    assert len(compared([first, second], ["SRP-PHAT"])["SRP-PHAT"]) == len(ran) == 2
+    assert compared([scorer_of([2 * voice for voice in voices])], []) == {}  # other audio of the same name
+    PeerStore(path).choose("SRP-PHAT", QUICK)
+    assert compared([first], []) == results
+    PeerStore(path).choose("SRP-PHAT", Settings())
+    assert compared([first], []) == {}
+
+
+def test_the_committed_scores_open_and_have_every_peers_settings():
+    assert set(PeerStore(ROOT / "tools/benchmarking/peer_scores.json").settings) == {*SEPARATORS, *LOCALISERS}
 
 
 def test_the_error_rate_adds_misses_false_alarms_and_confusion():

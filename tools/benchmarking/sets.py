@@ -1,8 +1,9 @@
 """The mixtures on which the product and its peers are compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -21,44 +22,52 @@ SET_KINDS = ("librimix", "noisy", "random", "measured", "real")
 _REPORTING_SEED, _VALIDATION_SEED = 1001, 1002
 _RANDOM_SAMPLES = 5 * SAMPLE_RATE
 _RANDOM_MIXTURES = 20  # for each count of speakers
+_TOLERANCE_DEG, _REAL_TOLERANCE_DEG = 5.0, 12.0
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A case, with its reverberation time where that is known."""
+    """A case, with its reverberation time where that is known, and how near a found direction must be."""
 
     case: Case
     t60_s: float | None = None
+    tolerance_deg: float = _TOLERANCE_DEG
 
 
 TrialSets = dict[str, list[Callable[[], Trial]]]
 
 
 def reporting_sets(data: Path, kind: str) -> TrialSets:
-    """The sets of one kind, from a folder laid out as docs/benchmarks.md says."""
+    """The sets of one kind, from a folder laid out as docs/benchmarks.md says. Counts of speakers alternate."""
     voices = data / "benchmark" / "LibriSpeech" / "dev-clean"
     if kind in ("librimix", "noisy"):
         noises = Corpus(data / "noise" / "ambience") if kind == "noisy" else None
+        splits = mixture_plans(data / "benchmark").values()
         return {
-            f"{kind}, {split.speakers} speakers": [
-                partial(_librimix, plan, noises, row) for row, plan in enumerate(plans)
-            ]
-            for split, plans in mixture_plans(data / "benchmark").items()
+            kind: _in_turn([partial(_librimix, plan, noises, row) for row, plan in enumerate(one)] for one in splits)
         }
     if kind == "random":
         corpora = Corpus(voices), Corpus(data / "noise")
-        return {
-            f"random arrays, {count} speaker(s)": [
+        noise_alone, *with_speakers = (
+            [
                 partial(random_trial, *corpora, count, [_REPORTING_SEED, count, index])
                 for index in range(_RANDOM_MIXTURES)
             ]
             for count in range(MAX_SPEAKERS + 1)
-        }
+        )
+        return {kind: _in_turn(with_speakers), f"{kind}, no speakers": _in_turn([noise_alone])}
     if kind == "measured":
-        sets = {**open_sets(data / "measured_room", voices, [2, 3, 4, 5]), **open_sets(data / "measured_room", voices)}
-    else:
-        sets = open_sets(data / "real")
-    return {f"{kind}, {name}": [partial(_plain, load) for load in cases] for name, cases in sets.items()}
+        return {
+            f"{kind}, {name} microphones": _in_turn(
+                [partial(_plain, load) for load in cases]
+                for cases in open_sets(data / "measured_room", voices, microphones).values()
+            )
+            for name, microphones in (("four", [2, 3, 4, 5]), ("eight", None))
+        }
+    return {
+        f"{kind}, {name}": [partial(_plain, load, _REAL_TOLERANCE_DEG) for load in cases]
+        for name, cases in open_sets(data / "real").items()
+    }
 
 
 def validation_trials(data: Path, mixtures: int) -> list[Trial]:
@@ -93,5 +102,10 @@ def _librimix(plan: MixturePlan, noises: Corpus | None, row: int) -> Trial:
     return Trial(case, Placement.from_row(plan.room, plan.speakers).t60_s)
 
 
-def _plain(load: Callable[[], Case]) -> Trial:
-    return Trial(load())
+def _plain(load: Callable[[], Case], tolerance_deg: float = _TOLERANCE_DEG) -> Trial:
+    return Trial(load(), tolerance_deg=tolerance_deg)
+
+
+def _in_turn(groups: Iterable[Sequence[Callable[[], Trial]]]) -> list[Callable[[], Trial]]:
+    """The first of each group, then the second of each, and so on."""
+    return [load for loads in zip_longest(*groups) for load in loads if load is not None]

@@ -1,12 +1,10 @@
-"""Run the product or a peer on stored cases in a fresh process, for its outputs, its time and its peak memory."""
+"""Run the product or a peer in a fresh process, for its outputs, its processor time and its peak memory."""
 
-import pickle
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
 from multiprocessing import get_context
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +18,7 @@ if TYPE_CHECKING:
 
 PRODUCTS: dict[str, dict[str, Any]] = {
     "mwslc": {},
-    "mwslc, no post-filter": {"post_filter": False},
+    "mwslc, linear": {"post_filter": False},
     "mwslc, mvdr": {"beamformer": "mvdr"},
 }
 _SHORTEST_FRAME = 512
@@ -43,22 +41,24 @@ class Output:
     azimuths_deg: list[float] | None = None
     told_azimuths_deg: list[float] = field(default_factory=list)  # given the count
     seconds: float = 0.0
+    memory_mb: float = 0.0  # the process's peak so far
     has_failed: bool = False
 
 
-def run_isolated(system: str, tasks: Sequence[Path], model: str, settings: "Settings | None") -> float:
-    """Write each pickled task's `Output` beside it, as `.out`, and return the peak memory in MB."""
+def run_isolated(system: str, tasks: Sequence[Task], model: str, settings: "Settings | None") -> Iterator[Output]:
+    """Yield each task's output as soon as it is there. Peers have settings, and the product has none."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_run_all, system, tasks, model, settings).result()
+        for task in tasks:
+            yield pool.submit(_run, system, task, model, settings).result()
 
 
 def run_product(system: str, task: Task, model: str) -> Output:
     """The time includes setting the model up for the array, and not the second search that is told the count."""
-    start = time.perf_counter()
+    start = time.process_time()
     separator = Separator(task.positions, model, **PRODUCTS[system])
     speakers = separator.separate(task.audio, 16000).speakers
     output = Output([one.audio for one in speakers], [one.azimuth_deg for one in speakers])
-    output.seconds = time.perf_counter() - start
+    output.seconds = time.process_time() - start
     told = speakers if task.count in (0, len(speakers)) else separator.locate(task.audio, 16000, task.count)
     output.told_azimuths_deg = [one.azimuth_deg for one in told]
     return output
@@ -68,7 +68,7 @@ def run_peer(peer: str, task: Task, settings: "Settings") -> Output:
     """A peer that meets a singular matrix, or returns NaN, tries again with shorter frames before it has failed."""
     from benchmarking import peers  # kept out of the product's process
 
-    start, output = time.perf_counter(), Output()
+    start, output = time.process_time(), Output()
     if peer in peers.LOCALISERS:
         output.azimuths_deg = output.told_azimuths_deg = peers.locate(
             peer, task.audio, MicrophoneArray(task.positions), task.count, settings
@@ -82,13 +82,10 @@ def run_peer(peer: str, task: Task, settings: "Settings") -> Output:
             if settings.frame > _SHORTEST_FRAME:
                 return run_peer(peer, task, replace(settings, frame=settings.frame // 2))
             output.tracks, output.has_failed = [], True
-    output.seconds = time.perf_counter() - start
+    output.seconds = time.process_time() - start
     return output
 
 
-def _run_all(system: str, tasks: Sequence[Path], model: str, settings: "Settings | None") -> float:
-    for path in tasks:
-        task = pickle.loads(path.read_bytes())
-        output = run_product(system, task, model) if settings is None else run_peer(system, task, settings)
-        path.with_suffix(".out").write_bytes(pickle.dumps(output))
-    return peak_memory_mb()
+def _run(system: str, task: Task, model: str, settings: "Settings | None") -> Output:
+    output = run_product(system, task, model) if settings is None else run_peer(system, task, settings)
+    return replace(output, memory_mb=peak_memory_mb())
