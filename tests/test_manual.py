@@ -1,10 +1,13 @@
 import re
 import shlex
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
-from support import ROOT, conversation
+from scipy.signal import correlate, resample_poly
+from support import ROOT, SQUARE, SQUARE_POSITIONS, conversation
 
 from mwslc_tf.cli.main import main
 
@@ -44,6 +47,22 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
     assert [one.azimuth_deg for one in names["chosen"].speakers] == [155, 40, 280]
     assert names["tracks"].shape == (soundfile.info("mwslc-demo/mixture.flac").frames, 3)
     assert names["last_blocks"][-1].speakers
+
+
+def test_the_transcript_names_who_spoke_in_order(tmp_path, monkeypatch, capsys, voices):
+    def recognise(clip, **_):
+        likeness = [correlate(clip, voice[:24000]).max() for voice in voices[:2]]
+        return {"text": [" Good morning.", " Hello."][np.argmax(likeness)]}
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "transformers", SimpleNamespace(pipeline=lambda *_: recognise))
+    audio, _ = conversation(SQUARE_POSITIONS, 3, [(voices[0][:24000], 0, 200), (voices[1][:24000], 1.5, 40)])
+    soundfile.write("meeting.wav", resample_poly(audio, 2, 1), 32000)
+    assert main(["separate", "meeting.wav", "-o", "tracks", "--array", SQUARE]) == 0
+    capsys.readouterr()
+    exec(*blocks("docs/transcription.md", "python"), {})
+    said = [line.split(" s  ")[1] for line in capsys.readouterr().out.splitlines()]
+    assert list(dict.fromkeys(said)) == ["Ben: Good morning.", "Ada: Hello."]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -52,8 +52,17 @@ class Renderer:
         save_scene(render(np.random.default_rng([*seed, 1]), plan, self._material), folder)
 
 
-def render(rng: np.random.Generator, plan: Plan, material: Material, at_rest: bool = False) -> Scene:
-    """The scene. With `at_rest` everyone stays at one place of their path, and all else is the same."""
+def render(
+    rng: np.random.Generator,
+    plan: Plan,
+    material: Material,
+    at_rest: bool = False,
+    speeches: list[Speech] | None = None,
+) -> Scene:
+    """The scene. With `at_rest` everyone stays at one place of their path, and all else is the same.
+
+    Unless `speeches` says what each person says, their turns are cut from the material's speakers.
+    """
     times, t60_s, snr_db = step_times(plan.seconds), rng.uniform(0.25, 0.7), rng.uniform(15, 30)
     turn = Rotation.from_euler("z", rng.uniform(0, 360) if plan.hard_wall_x_m is None else 0, degrees=True)
     size, centre = walls(rng, plan, turn)
@@ -62,7 +71,8 @@ def render(rng: np.random.Generator, plan: Plan, material: Material, at_rest: bo
 
     audio = np.zeros((round(plan.seconds * SAMPLE_RATE), len(microphones)), np.float32)
     references, people = [], []
-    for places, speech in zip(plan.places, cast(rng, material.speakers, plan.turns, plan.seconds), strict=True):
+    speeches = speeches or cast(rng, material.speakers, plan.turns, plan.seconds)
+    for places, speech in zip(plan.places, speeches, strict=True):
         places = (_resting_place(places) if at_rest else places) + wander(rng, times, _FIDGET_M, 3)
         in_room = turn.apply(places)
         to_array_deg = np.degrees(np.arctan2(-in_room[:, 1], -in_room[:, 0]))

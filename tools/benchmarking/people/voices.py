@@ -56,6 +56,11 @@ def cast(rng: np.random.Generator, speakers: Sequence[Path], parts: Sequence[Tur
     return speeches
 
 
+def speech_spans(audio: np.ndarray) -> Turns:
+    """When a dry recording (samples,) holds speech."""
+    return _spans(_speech_frames(audio)[1])
+
+
 def _subfolders(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if path.is_dir())
 
@@ -78,18 +83,27 @@ def _recordings(rng: np.random.Generator, speaker: Path, needed: int) -> tuple[n
 @lru_cache(maxsize=256)
 def _labelled(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """A file's frames (frames, 160) with long silences shortened, and which of them are speech (frames,)."""
-    audio = read_mono(path)
+    frames, is_speech = _speech_frames(read_mono(path))
+    if not is_speech.any():
+        return frames[:0], is_speech[:0]
+    kept = binary_dilation(is_speech, iterations=_KEPT_SILENCE)
+    return frames[kept] / frames[is_speech].std(), is_speech[kept]
+
+
+def _speech_frames(audio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All frames (frames, 160), and which of them are speech (frames,)."""
     frames = (audio - audio.mean())[: len(audio) // _FRAME * _FRAME].reshape(-1, _FRAME)
     level_db = 10 * np.log10(frames.var(axis=1) + 1e-12)
     floor_db, loud_db = np.percentile(level_db, [5, 95])
     threshold_db = np.clip(floor_db + 10, loud_db - _SPEECH_RANGE_DB, loud_db - 10)
     is_loud = np.pad(level_db > threshold_db, _SHORTEST_PAUSE)
     bridged = binary_closing(is_loud, np.ones(_SHORTEST_PAUSE))[_SHORTEST_PAUSE:-_SHORTEST_PAUSE]
-    is_speech = binary_opening(bridged, np.ones(_SHORTEST_SPEECH))
-    if not is_speech.any():
-        return frames[:0], is_speech[:0]
-    kept = binary_dilation(is_speech, iterations=_KEPT_SILENCE)
-    return frames[kept] / frames[is_speech].std(), is_speech[kept]
+    return frames, binary_opening(bridged, np.ones(_SHORTEST_SPEECH))
+
+
+def _spans(is_speech: np.ndarray) -> Turns:
+    edges_s = np.flatnonzero(np.diff(is_speech, prepend=False, append=False)) / _RATE
+    return [(start, end) for start, end in edges_s.reshape(-1, 2).tolist()]
 
 
 def _spoken(voice: str, frames: np.ndarray, is_speech: np.ndarray, turns: Turns, seconds: float) -> Speech:
@@ -109,7 +123,4 @@ def _spoken(voice: str, frames: np.ndarray, is_speech: np.ndarray, turns: Turns,
         dry[start] *= fade
         dry[start + length - 1] *= fade[::-1]
         cursor += length
-    edges_s = np.flatnonzero(np.diff(speaks, prepend=False, append=False)) / _RATE
-    return Speech(
-        voice, dry.ravel() / dry[speaks].std(), [(start, end) for start, end in edges_s.reshape(-1, 2).tolist()]
-    )
+    return Speech(voice, dry.ravel() / dry[speaks].std(), _spans(speaks))

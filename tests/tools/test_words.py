@@ -1,0 +1,189 @@
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import soundfile
+from support import SQUARE_POSITIONS, babble, complex_noise, conversation, plain_si_sdr
+
+from benchmarking.people.scenes import Person, Scene, save_scene
+from benchmarking.words import gss, meetings
+from benchmarking.words.meetings import PEOPLE, Meeting, Turn, open_meeting, overlap_share, samples, schedule, scripts
+from benchmarking.words.systems import COMMANDS, Track
+from benchmarking.words.transcripts import Transcript, best_clips, transcribe, widened, windows, without_runaways
+
+RATE = 16000
+NEEDS_MEETEVAL = "needs meeteval, of the words extra"
+
+
+class Listener:
+    """Stands in for a recogniser. It says which of some known voices a clip is most like."""
+
+    def __init__(self, voices):
+        self.voices, self.clips = voices, 0
+
+    def recognise(self, clips):
+        self.clips += len(clips)
+        return [max(self.voices, key=lambda text: self.likeness(clip, self.voices[text])) for clip in clips]
+
+    def likeness(self, clip, voice):
+        return np.fft.irfft(np.fft.rfft(clip, 8 * RATE) * np.fft.rfft(voice[::-1], 8 * RATE)).max()
+
+    def normalise(self, text):
+        return text.lower()
+
+
+@pytest.fixture
+def meeting(voices, tmp_path):
+    audio, references = conversation(SQUARE_POSITIONS, 3.5, [(voices[0][:32000], 0, 200), (voices[1][:32000], 1.5, 40)])
+    turns = [Turn(0, (0.0, 2.0), "GOOD MORNING"), Turn(1, (1.5, 3.5), "HELLO")]
+    people = [Person(str(turn.person), [turn.span], [], 1.0) for turn in turns]
+    scene = Scene(audio, references.astype(np.float32), SQUARE_POSITIONS, people, 0.0, 30.0)
+    save_scene(scene, tmp_path)
+    np.savetxt(tmp_path / "array.txt", SQUARE_POSITIONS)
+    return Meeting(tmp_path, scene, turns)
+
+
+@pytest.fixture
+def listener(voices):
+    return Listener({"Good morning": voices[0][:32000], "Hello": voices[1][:32000]})
+
+
+def test_scripts_use_no_utterance_twice_and_give_everyone_under_30_seconds(rng):
+    lengths_s = {f"{voice}-1-{number}": rng.uniform(2, 20) for voice in range(20) for number in range(20)}
+    found = scripts(lengths_s)
+    assert len({name for script in found for name in script}) == sum(map(len, found))
+    for script, count in zip(found, PEOPLE, strict=True):
+        speakers = np.array([name.split("-")[0] for name in script])
+        totals_s = [np.sum([lengths_s[name] for name in script], where=speakers == one) for one in set(speakers)]
+        assert len(totals_s) == count
+        assert 14 < min(totals_s) <= max(totals_s) < 30
+    with pytest.raises(ValueError, match="needs 5 speakers"):
+        scripts({"1-1-1": 3.0})
+
+
+def test_turns_overlap_as_promised_but_never_with_the_same_person(rng):
+    people, lengths_s = [0, 1, 1, 2, 0, 3, 4, 2, 3, 4], rng.uniform(3, 12, 10)
+    starts_s = np.array(schedule(rng, people, list(lengths_s), [[(0, length)] for length in lengths_s]))
+    times = np.arange(0, 120, 0.01)[:, None]
+    speaks = (times >= starts_s) & (times < starts_s + lengths_s)
+    assert 0.249 < np.sum(speaks.sum(axis=1) > 1) / np.sum(speaks.any(axis=1)) < 0.401
+    assert (speaks @ np.eye(5)[people]).max() == 1
+
+
+def test_a_meeting_holds_each_utterance_whole_at_its_turn(rng, tmp_path, monkeypatch):
+    monkeypatch.setattr(meetings, "PEOPLE", (2,))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    clips = {name: 0.1 * np.convolve(rng.standard_normal(RATE), np.hanning(40) / 8) for name in ("1-1-1", "2-1-1")}
+    files = {f"benchmark/LibriSpeech/dev-clean/{name}.flac": clip for name, clip in clips.items()}
+    for name, clip in {**files, "noise/ambience/rain.flac": babble(rng, 3 * RATE)}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(tmp_path / name, clip, RATE)
+    (tmp_path / "benchmark/transcripts.txt").write_text("".join(f"{name} SAYS {name}\n" for name in clips))
+    found = open_meeting(tmp_path, tmp_path / "cache", 0)
+    assert 0.25 <= overlap_share([person.segments for person in found.scene.people], found.scene.seconds) <= 0.4
+    assert len(found.turns) == 2
+    for turn in found.turns:
+        direct, clip = found.scene.references[samples(turn.span), turn.person], clips[turn.text.split()[1]]
+        assert np.correlate(direct, clip[:-100]).max() > 0.95 * np.linalg.norm(direct) * np.linalg.norm(clip)
+
+
+def test_the_guided_mixture_follows_its_equations(rng):
+    observed, is_active = complex_noise(rng, 3, 60).astype(complex), np.arange(60) % [[2], [3], [1]] == 0
+    unit = (observed / np.linalg.norm(observed, axis=0)).T
+    posteriors, shapes = is_active / is_active.sum(axis=0), [np.eye(3)] * 3
+
+    def distance(vector, shape):
+        return (vector.conj() @ np.linalg.solve(shape, vector)).real
+
+    for guide in (is_active, is_active, True):  # Ito, Araki and Nakatani's updates, frame by frame
+        shapes = [
+            3 * sum(p * np.outer(z, z.conj()) / distance(z, shape) for p, z in zip(row, unit, strict=True)) / row.sum()
+            for row, shape in zip(posteriors, shapes, strict=True)
+        ]
+        densities = np.array([[1 / np.linalg.det(one).real / distance(z, one) ** 3 for z in unit] for one in shapes])
+        posteriors = guide * posteriors.mean(axis=1, keepdims=True) * densities
+        posteriors /= posteriors.sum(axis=0)
+    assert gss.guided_masks(observed, is_active, iterations=2) == pytest.approx(posteriors)
+
+
+def test_the_beamformer_passes_its_target_at_unit_gain_and_cancels_the_other(rng):
+    steering, sources = np.exp(2j * np.pi * rng.random((1, 4, 2))), complex_noise(rng, 2, 400)
+    is_target = np.arange(400) < 200
+    observed = steering @ (sources * [is_target, ~is_target]) + 0.01 * complex_noise(rng, 1, 4, 400)
+    output = np.abs(gss.beamformed(observed, is_target[None].astype(float))[0])
+    assert output == pytest.approx(np.abs(sources[0]) * is_target, abs=0.08)
+
+
+def test_gss_separates_the_overlap(meeting):
+    scene = meeting.scene
+    spans = [(turn.person, turn.span) for turn in meeting.turns]
+    tracks = gss.separate(scene.audio, [person.segments for person in scene.people], spans)
+    found, said, mixed = (
+        np.abs(np.fft.rfft(one[24000:32000], axis=0)) for one in (tracks.T, scene.references, scene.audio[:, :1])
+    )
+    assert np.all(plain_si_sdr(found, said) > plain_si_sdr(mixed, said) + 3)  # of magnitudes: the reference varies
+
+
+def test_a_turn_is_taken_from_the_track_that_holds_it(meeting):
+    tracks = [Track(audio, []) for audio in (meeting.scene.audio[:, 0], *meeting.scene.references.T[::-1])]
+    for clip, turn in zip(best_clips(meeting, tracks), meeting.turns, strict=True):
+        assert np.array_equal(clip, meeting.scene.references[samples(turn.span), turn.person])
+    assert not np.any(best_clips(meeting, []))
+
+
+def test_a_command_is_recognised_at_the_true_turns_and_in_its_own_segments(meeting, listener):
+    assert transcribe(meeting, COMMANDS["linear"], listener) == Transcript(
+        ["good morning", "hello"], ["hello", "good morning"]
+    )
+    assert transcribe(meeting, "direct", listener) == Transcript(["good morning", "hello"], None)
+
+
+def test_segments_are_widened_and_packed_without_loss(rng):
+    assert widened([(0.1, 1), (1.4, 2), (3, 4)]) == [(0, 2.25), (2.75, 4.25)]
+    clips = [rng.random(seconds * RATE) for seconds in (10, 20, 1, 62)]
+    packed = windows([np.zeros(RATE), *clips])
+    assert [round(len(window) / RATE) for window in packed] == [30, 22, 21, 21]
+    assert np.array_equal(np.concatenate(packed), np.concatenate(clips))
+
+
+def test_only_runaway_repetition_is_removed():
+    assert without_runaways("he said " + "i do not know " * 30 + "i do") == "he said i do not know i do"
+    assert without_runaways("no no no nobody and so o o o") == "no no no nobody and so o o o"
+
+
+def test_cpwer_counts_swapped_missed_and_surplus_tracks():
+    pytest.importorskip("meeteval", reason=NEEDS_MEETEVAL)
+    from benchmarking.words.scores import count_errors
+
+    said, transcript = ["a b c", "d e"], Transcript(["a x c", ""], ["d e", "y z", "a b"])
+    errors = count_errors(said, transcript)
+    assert (list(errors.words), list(errors.at_true_turns), list(errors.in_cpwer)) == ([3, 2], [1, 2], [2, 1])
+    assert list(count_errors(said, replace(transcript, tracks=["d e"])).in_cpwer) == [3, 0]
+    assert list(count_errors(said, replace(transcript, tracks=[])).in_cpwer) == [3, 2]
+
+
+def test_the_interval_is_paired(rng):
+    pytest.importorskip("meeteval", reason=NEEDS_MEETEVAL)
+    from benchmarking.words.scores import difference
+
+    difficulty, margin = rng.uniform(10, 60, 400), rng.normal(2, 1, 400)
+    expected = margin.mean() + np.array([0, -1.96, 1.96]) * margin.std() / 20
+    assert difference(difficulty + margin, difficulty, np.full(400, 100)) == pytest.approx(expected, abs=0.01)
+
+
+def test_the_tool_runs_each_system_once_unless_asked_again(meeting, listener, monkeypatch, capsys):
+    pytest.importorskip("meeteval", reason=NEEDS_MEETEVAL)
+    import benchmark_words
+
+    monkeypatch.setattr(benchmark_words, "open_meeting", lambda *_: meeting)
+    arguments = ["data", "cache", "--meetings", "1", "--systems", "direct"]
+    arguments += ["--command", "live", f"'{sys.executable}' -m mwslc_tf stream"]
+    heard = []
+    for more in ([], [], ["--again", "direct"]):
+        benchmark_words.main(arguments + more, listener)
+        heard.append(listener.clips)
+    assert heard == [4 + 2, 6, 6 + 2]
+    assert "| live | 1 of 1 | 0.0 | - | 0.0 | - |" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        benchmark_words.main([*arguments, "--command", "../live", "true"], listener)
