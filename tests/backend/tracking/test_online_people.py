@@ -9,7 +9,7 @@ from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.inputs.array_spec import parse_array
 
 SPHERE = Sphere(parse_array("circular:4:0.045"))
-ANNA, BEN = np.eye(2)
+HOST, GUEST = np.eye(2)
 
 
 class Meeting:
@@ -43,26 +43,26 @@ class Meeting:
 
 def test_someone_who_changes_seats_is_the_same_person_and_the_first_guess_says_so():
     meeting = Meeting()
-    (_, anna), (_, ben) = meeting.turn(4, (ANNA, 40)), meeting.turn(4, (BEN, 150))
-    guess, moved = meeting.turn(4, (ANNA, 260))
-    assert moved is anna is guess.same_as
-    assert len({anna, ben, guess}) == 3
+    (_, host), (_, guest) = meeting.turn(4, (HOST, 40)), meeting.turn(4, (GUEST, 150))
+    guess, moved = meeting.turn(4, (HOST, 260))
+    assert moved is host is guess.same_as
+    assert len({host, guest, guess}) == 3
 
 
 def test_two_in_one_seat_are_told_apart_from_the_start_of_each_turn():
     meeting = Meeting()
-    anna, ben, anna_again, ben_again = (meeting.turn(4, (voice, 40))[1] for voice in (ANNA, BEN, ANNA, BEN))
-    assert anna is anna_again is not ben is ben_again
-    assert anna.same_as is ben.same_as is None
+    host, guest, host_again, guest_again = (meeting.turn(4, (voice, 40))[1] for voice in (HOST, GUEST, HOST, GUEST))
+    assert host is host_again is not guest is guest_again
+    assert host.same_as is guest.same_as is None
 
 
 def test_a_word_in_another_voice_makes_nobody_new():
     meeting = Meeting()
-    assert meeting.turn(4, (ANNA, 40))[1] is meeting.turn(0.5, (BEN, 40))[1]
+    assert meeting.turn(4, (HOST, 40))[1] is meeting.turn(0.5, (GUEST, 40))[1]
 
 
 def test_like_voices_that_speak_at_once_stay_two():
     meeting = Meeting()
-    _, first = meeting.turn(4, (ANNA, 40))
-    guess, second = meeting.turn(4, (ANNA, 150), (ANNA, 40))
+    _, first = meeting.turn(4, (HOST, 40))
+    guess, second = meeting.turn(4, (HOST, 150), (HOST, 40))
     assert guess is second is not first
