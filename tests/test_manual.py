@@ -62,7 +62,7 @@ def test_the_transcript_names_who_spoke_in_order(tmp_path, monkeypatch, capsys, 
     capsys.readouterr()
     exec(*blocks("docs/transcription.md", "python"), {})
     said = [line.split(" s  ")[1] for line in capsys.readouterr().out.splitlines()]
-    assert list(dict.fromkeys(said)) == ["Ben: Good morning.", "Ada: Hello."]
+    assert list(dict.fromkeys(said)) == ["Guest: Good morning.", "Host: Hello."]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
