@@ -183,7 +183,7 @@ def test_the_manuals_example_runs(recipe, tmp_path, monkeypatch):
     exec(example.replace('{"training.minutes": 10}', "small").replace("training/", f"{ROOT}/training/"), names)
     names["model"] = networks.load_pretrained(names["run"])
     assert {layer.compute_dtype for layer in names["model"].layers} == {"float32"}  # the recipe fits in bfloat16
-    saving = saving.replace("rooms/librimix-valid", str(recipe["data"]["responses"])).replace("120", "1")
+    saving = saving.replace("120", "1").replace("rooms/librimix-valid", str(recipe["data"]["responses"]))
     exec(saving.replace("corpora/speech/valid", str(recipe["data"]["speech"])), names)
     with pytest.raises(InputError, match="works only with the array that it learnt"):
         Separator("linear:4:0.08", "mine.keras")

@@ -15,8 +15,10 @@ def scene(voices):
 
 
 @pytest.mark.parametrize("beamformer", ["mvdr", "wpd"])
-def test_the_analysis_and_the_backend_give_the_separators_tracks(scene, beamformer):
-    audio, separator = scene[0], Separator(SQUARE, beamformer=beamformer, post_filter=False)
+def test_the_analysis_and_the_backend_give_the_separators_tracks(rng, scene, beamformer):
+    # With less noise, WPD is so ill-conditioned near 100 Hz that the rounding of the reported angles can show.
+    audio = scene[0] + rng.normal(0, 0.003, scene[0].shape).astype(np.float32)
+    separator = Separator(SQUARE, beamformer=beamformer, post_filter=False)
     seen = separator.analyse(audio, 16000)
     np.testing.assert_allclose(seen.spectrum, backend.stft(audio - audio.mean(axis=0)), atol=1e-4)
     assert seen.likelihood.shape == (len(seen.spectrum), len(seen.azimuths_deg))
