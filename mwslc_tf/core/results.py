@@ -13,14 +13,16 @@ class Location:
 
     Azimuths run counter-clockwise from +x, in [0, 360). The elevation is above the xy plane: a planar array cannot
     measure its sign, and a line gives None. `segments` holds (start, end) in seconds, and `segment_azimuths_deg` one
-    azimuth for each, which matters if the speaker moves. `path` has rows of time in seconds, azimuth and elevation
-    (0 for a line) while the speaker is active; interpolate between them.
+    azimuth for each, which matters if the speaker moves. `segment_confidences` has the probability that the speaker
+    really speaks in each. `path` has rows of time in seconds, azimuth and elevation (0 for a line) while the speaker is
+    active; interpolate between them.
     """
 
     azimuth_deg: float
     segments: list[tuple[float, float]]
     _: KW_ONLY
     segment_azimuths_deg: list[float] = field(default_factory=list)
+    segment_confidences: list[float] = field(default_factory=list)
     elevation_deg: float | None = None
     path: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)), repr=False)
 
@@ -100,7 +102,8 @@ class StreamSpeaker:
     """A speaker during one block of a stream.
 
     Ids count from 1, in the order of appearance. `audio` is float32 (samples,), and zero while the speaker is silent.
-    Once their voice shows them to be an earlier speaker, `same_as` is the id under which they continue.
+    Once their voice shows them to be an earlier speaker, `same_as` is the id under which they continue. While they are
+    `active`, `confidence` is the probability that they really speak, and otherwise it is 0.
     """
 
     id: int
@@ -108,6 +111,7 @@ class StreamSpeaker:
     active: bool
     audio: np.ndarray = field(repr=False)
     same_as: int | None = None
+    confidence: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,7 +69,7 @@ class Recorder:
             start_s, end_s = (round(at / self._sample_rate, 3) for at in (block.start, block.start + block.samples))
             for speaker in block.speakers:
                 if speaker.active:
-                    self._histories[speaker.id].add(start_s, end_s, speaker.azimuth_deg)
+                    self._histories[speaker.id].add(start_s, end_s, speaker.azimuth_deg, speaker.confidence)
 
     def __exit__(self, *_: object) -> None:
         with deferring_signals(), writing_to(self._folder):
@@ -95,14 +95,16 @@ class _History:
     def __init__(self, first_azimuth_deg: float) -> None:
         self._first_azimuth_deg = first_azimuth_deg
         self.segments: list[tuple[float, float, float]] = []  # Each has its start, its end and its latest azimuth.
+        self._confidences: list[float] = []  # Each is the highest within its segment.
         self.path: list[tuple[float, float, float]] = []
 
-    def add(self, start_s: float, end_s: float, azimuth_deg: float) -> None:
+    def add(self, start_s: float, end_s: float, azimuth_deg: float, confidence: float) -> None:
         """Note a block of speech, which extends the last segment if it follows without a gap."""
         if not self.path or start_s - self.path[-1][0] >= _PATH_STEP_S:
             self.path.append((start_s, azimuth_deg, 0.0))
         if self.segments and self.segments[-1][1] == start_s:
-            start_s = self.segments.pop()[0]
+            start_s, confidence = self.segments.pop()[0], max(confidence, self._confidences.pop())
+        self._confidences.append(confidence)
         self.segments.append((start_s, end_s, azimuth_deg))
 
     def location(self) -> Location:
@@ -113,5 +115,9 @@ class _History:
         mean_deg = float(np.degrees(np.angle((ends_s - starts_s) @ np.exp(1j * np.radians(azimuths_deg)))))
         times = [segment[:2] for segment in self.segments]
         return Location(
-            wrap_azimuth(mean_deg), times, segment_azimuths_deg=azimuths_deg.tolist(), path=np.array(self.path)
+            wrap_azimuth(mean_deg),
+            times,
+            segment_azimuths_deg=azimuths_deg.tolist(),
+            segment_confidences=self._confidences,
+            path=np.array(self.path),
         )
