@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,32 +20,42 @@ class LikelihoodMap:
     Both are (frames, directions), on `MicrophoneArray.azimuth_grid`. `features` holds intermediate results, with which
     the estimator computes `masks` for the same frames faster. `on_sphere` is the likelihood on the grid of `Sphere`,
     as (frames, azimuths, rings), if the network has that grid.
+
+    `activity` (frames, directions) is the probability that someone speaks from each direction, however quietly, and
+    `activity_on_sphere` is the same on the grid of `Sphere`. Both are None if the network lacks that output.
     """
 
     likelihood: np.ndarray
     elevation_deg: np.ndarray
     features: Features | None = None
     on_sphere: np.ndarray | None = None
+    activity: np.ndarray | None = None
+    activity_on_sphere: np.ndarray | None = None
 
     @classmethod
     def from_outputs(cls, outputs: Mapping[str, np.ndarray], features: Features | None = None) -> "LikelihoodMap":
         """Return the map for a network's outputs, which are named as in docs/bundle.md."""
-        return cls(outputs["likelihood"], np.degrees(np.arccos(1 - outputs["rise"])), features, outputs.get("sphere"))
+        return cls(
+            outputs["likelihood"],
+            np.degrees(np.arccos(1 - outputs["rise"])),
+            features,
+            on_sphere=outputs.get("sphere"),
+            activity=outputs.get("activity"),
+            activity_on_sphere=outputs.get("sphere_activity"),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["LikelihoodMap"]) -> "LikelihoodMap":
-        """Return consecutive maps joined in time, without their features."""
-        on_sphere = [part.on_sphere for part in parts if part.on_sphere is not None]
-        return cls(
-            np.concatenate([part.likelihood for part in parts]),
-            np.concatenate([part.elevation_deg for part in parts]),
-            on_sphere=np.concatenate(on_sphere) if on_sphere else None,
-        )
+        """Return consecutive maps of one network joined in time, without their features."""
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._arrays()})
 
     def part(self, frames: slice) -> "LikelihoodMap":
         """Return the map of these frames, without the features."""
-        on_sphere = None if self.on_sphere is None else self.on_sphere[frames]
-        return LikelihoodMap(self.likelihood[frames], self.elevation_deg[frames], on_sphere=on_sphere)
+        return LikelihoodMap(**{name: values[frames] for name, values in self._arrays().items()})
+
+    def _arrays(self) -> dict[str, Any]:
+        """Return the fields that hold an array, by name. Each has frames on its first axis."""
+        return {name: values for name, values in vars(self).items() if name != "features" and values is not None}
 
 
 @dataclass(frozen=True, eq=False)

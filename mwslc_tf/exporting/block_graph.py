@@ -107,11 +107,13 @@ class _BlockTrace:
         """Return what `runtime.readout.Readout` computes, but no `rise` for a linear array."""
         tables = readout.Readout(self._array, self._on_sphere)
         gated = tf.sqrt(heads["coding"]) * heads["presence"] ** tables.presence_power
-        logarithms = reshape(tf.transpose(tf.math.log(gated + readout.FLOOR), [0, 2, 1]), [-1, len(tables.matrix)])
-        sampled = reshape(tf.exp(_interpolate(logarithms, tables.matrix)), [gated.shape[0], len(tables.rises), -1])
+        sampled = tf.exp(_interpolated_logarithms(gated, tables))
         outputs = {"likelihood": tf.reduce_max(sampled, axis=1)}
         if self._on_sphere:
             outputs["sphere"] = gated
+        if self._on_sphere and "activity" in heads:
+            highest = tf.reduce_max(_interpolated_logarithms(heads["activity"], tables), axis=1)
+            outputs |= {"activity": tf.exp(tf.minimum(highest, 0.0)), "sphere_activity": heads["activity"]}
         if self._array.is_line:
             return outputs
         if not self._on_sphere:
@@ -178,6 +180,12 @@ class _BlockTrace:
         nearest = tf.argmin(tf.abs(turns - tf.floor(turns + 0.5)), axis=1, output_type=tf.int32)
         masks = tf.transpose(tf.gather(full_coding, nearest, axis=2), [2, 0, 1])
         return tf.stack([masks, masks], axis=-1)
+
+
+def _interpolated_logarithms(values: tf.Tensor, tables: readout.Readout) -> tf.Tensor:
+    """Return the logarithms of `values` (frames, 90, rings) at whole degrees, as (frames, elevations, directions)."""
+    logarithms = reshape(tf.transpose(tf.math.log(values + readout.FLOOR), [0, 2, 1]), [-1, len(tables.matrix)])
+    return reshape(_interpolate(logarithms, tables.matrix), [values.shape[0], len(tables.rises), -1])
 
 
 def _interpolate(values: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:

@@ -13,7 +13,7 @@ _SAMPLED_ELEVATIONS_DEG = np.arange(-84.0, 85, 12)
 
 
 class Readout:
-    """Computes the outputs `likelihood`, `rise` and, for the grid "sphere", `sphere`, as docs/bundle.md defines them.
+    """Computes the outputs that have a value for each direction, as docs/bundle.md defines them.
 
     The method is our own. On the network's grid of 90 azimuths and one or five rings of elevation,
 
@@ -28,6 +28,9 @@ class Readout:
 
     `rises` holds the values 1 - cos(e), and the output `sphere` is g itself. A network with the grid "azimuth"
     estimates the rise directly.
+
+    If the network has the head `activity`, that is the output `sphere_activity`. The output `activity` is computed from
+    it as `likelihood` is from g, and limited to 1, as the interpolation can overshoot.
     """
 
     def __init__(self, array: MicrophoneArray, on_sphere: bool) -> None:
@@ -46,14 +49,22 @@ class Readout:
     def __call__(self, heads: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the outputs for the network's `heads`, each of which is (frames, 90, rings or 1)."""
         gated = np.sqrt(heads["coding"]) * heads["presence"] ** self.presence_power
-        logarithms = np.log(gated + FLOOR).swapaxes(1, 2).reshape(-1, len(self.matrix)) @ self.matrix
-        sampled = np.exp(logarithms).reshape(len(gated), len(self.rises), -1)
+        frames, has_activity = len(gated), self.on_sphere and "activity" in heads
+        # One product serves both maps, since reading a tilted array's large matrix takes most of the time.
+        maps = np.concatenate([gated, heads["activity"]]) if has_activity else gated
+        logarithms = np.log(maps + FLOOR).swapaxes(1, 2).reshape(-1, len(self.matrix)) @ self.matrix
+        logarithms = logarithms.reshape(len(maps), len(self.rises), -1)
+        sampled = np.exp(logarithms[:frames])
         if not self.on_sphere:
             rise = np.clip(heads["rise"][..., 0] @ self.matrix, 0, 0 if self.is_line else 1)
             return {"likelihood": sampled[:, 0], "rise": rise}
         weights = np.square(sampled)
         rise = self.rises @ weights / (weights.sum(axis=1) + RISE_FLOOR)
-        return {"likelihood": sampled.max(axis=1), "rise": rise, "sphere": gated}
+        outputs = {"likelihood": sampled.max(axis=1), "rise": rise, "sphere": gated}
+        if has_activity:
+            outputs["activity"] = np.exp(np.minimum(logarithms[frames:].max(axis=1), 0))
+            outputs["sphere_activity"] = heads["activity"]
+        return outputs
 
 
 def _interpolation_matrix(array: MicrophoneArray) -> np.ndarray:

@@ -11,7 +11,6 @@ from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 from mwslc_tf.runtime.readout import Readout
 
 _BLOCK_FRAMES = 32  # With smaller blocks, threads wait for the interpreter lock; larger ones overflow the cache.
-_HEADS = ("coding", "presence", "rise")
 _TOO_LARGE_TO_KEEP = "OuterProduct"  # This layer's output grows with the square of the number of microphones.
 _MERGED_SHARE = 0.75  # If a larger share of a table's rows remains, merging them costs as much as it saves.
 
@@ -23,7 +22,9 @@ def is_on_sphere(outputs: Collection[str]) -> bool:
 
 def direction_outputs(outputs: Collection[str]) -> list[str]:
     """Return the names of those outputs of a steered network that have a value for each direction of its grid."""
-    return list(_HEADS[:2] if is_on_sphere(outputs) else _HEADS)
+    if not is_on_sphere(outputs):
+        return ["coding", "presence", "rise"]
+    return ["coding", "presence", "activity"] if "activity" in outputs else ["coding", "presence"]
 
 
 class SteeredEstimator:

@@ -24,7 +24,7 @@ class BundleEstimator:
 
     def likelihoods(self, spectrum: np.ndarray, keep_features: bool = False) -> LikelihoodMap:
         """Return the likelihoods and elevations, from a run in which no slot is used."""
-        names = {"likelihood", "rise", "sphere"} & self._manifest.outputs.keys()
+        names = {"likelihood", "rise", "sphere", "activity", "sphere_activity"} & self._manifest.outputs.keys()
         blocks = [{name: outputs[name] for name in names} for _, outputs in self.blocks(spectrum, np.zeros((0, 2)))]
         joined = {name: np.concatenate([block[name] for block in blocks])[: len(spectrum)] for name in names}
         return LikelihoodMap.from_outputs(joined)
