@@ -23,7 +23,7 @@ from mwslc_tf.pipeline.files.request import SpeakerRequest
 
 @using_threads()
 def run(options: Namespace) -> None:
-    pipeline = FilePipeline(options.array, options.model, networks=options.networks)
+    pipeline = FilePipeline(options.array, options.model, networks=options.networks, repairs=options.repairs)
     recording = require_one_recording(options.recordings, hints_from(options, pipeline.array))
     request = SpeakerRequest.of(pipeline.array, options.speakers, options.directions)
     with VerifiedSource(recording).verifying() as source:

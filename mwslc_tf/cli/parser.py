@@ -59,6 +59,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_recording(separate, more="; several recordings, or a folder of them, are a batch, and each gets a subfolder")
     _add_speakers(separate)
     _add_model(separate)
+    _add_repairs(separate)
     separate.add("--jobs N", "separate N recordings of a batch at a time (default: 1)", type=_count, default=1)
     separate.add("--shard I/N", "split a batch into N parts, and separate only part I (from 1 to N)", type=_shard)
 
@@ -66,6 +67,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_recording(locate)
     _add_speakers(locate)
     _add_model(locate, separates=False)
+    _add_repairs(locate)
     style = locate.add_mutually_exclusive_group()
     style.add_argument("--json", action="store_true", help="print JSON, with each speaker's segments and path")
     style.add_argument("--rttm", action="store_true", help="print who speaks when, in the RTTM format")
@@ -77,6 +79,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     stream.add("-o --output DIR", "the folder to write the tracks to (default: write none)", type=Path)
     stream.switch("--overwrite", "replace earlier results in that folder as soon as audio arrives")
     _add_model(stream)
+    _add_repairs(stream)
     summary = "delay the output; 1 or more gives tracks nearly as clean as `separate`, but is more work (default: 0)"
     stream.add("--delay SECONDS", summary, type=_number(float, "a number of seconds"), default=0.0)
     stream.switch("--json", "print JSON lines on a terminal too, in place of the live display")
@@ -200,6 +203,11 @@ def _add_model(parser: _Parser, separates: bool = True) -> None:
         parser.add("--beamformer wpd|mvdr", summary, default="wpd")
         summary = "skip the neural post-filter after wpd; this is quicker, but leaves more noise and crosstalk"
         parser.add_argument("--no-post-filter", dest="post_filter", action="store_false", help=summary)
+
+
+def _add_repairs(parser: _Parser) -> None:
+    summary = "warn of faulty channels, but do not invert, shift, patch or leave out any"
+    parser.add_argument("--no-repairs", dest="repairs", action="store_false", help=summary)
 
 
 def _add_networks(parser: _Parser) -> None:

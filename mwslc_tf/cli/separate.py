@@ -54,7 +54,9 @@ def run(options: Namespace) -> None:
 
 
 def _pipeline_of(options: Namespace) -> FilePipeline:
-    return FilePipeline(options.array, options.model, options.beamformer, options.post_filter, options.networks)
+    return FilePipeline(
+        options.array, options.model, options.beamformer, options.post_filter, options.networks, options.repairs
+    )
 
 
 def _separate(

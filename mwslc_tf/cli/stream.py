@@ -45,9 +45,8 @@ def run(options: Namespace) -> None:
             refuse_to_replace(options.output, options.overwrite, [options.input] if options.input else [])
         source = _open(options, array)
         microphone_channels(array, source.channels)  # This raises an InputError if the input does not fit the array.
-        stream = Stream(
-            array, source.sample_rate, model, options.beamformer, delay_s=options.delay, post_filter=options.post_filter
-        )
+        settings = {"delay_s": options.delay, "post_filter": options.post_filter, "repairs": options.repairs}
+        stream = Stream(array, source.sample_rate, model, options.beamformer, **settings)
         stack.enter_context(threadpool_limits(1))
         recorder = None
         if options.output is not None:

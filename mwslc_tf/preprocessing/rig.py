@@ -9,7 +9,9 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.results import Rig
 from mwslc_tf.inputs.channels import microphone_channels
 from mwslc_tf.inputs.sources import AudioSource
+from mwslc_tf.preprocessing.diagnosis.channel_roles import DEAD
 from mwslc_tf.preprocessing.diagnosis.diagnose import Diagnosis, diagnose_recording
+from mwslc_tf.preprocessing.diagnosis.faults import role_fault
 from mwslc_tf.preprocessing.diagnosis.screening import Screening, screen_microphones, screen_recording
 from mwslc_tf.preprocessing.envelopes import Dropout
 from mwslc_tf.preprocessing.excerpt import RecordingScan
@@ -20,8 +22,8 @@ CHECKED_CLIPS = 16
 _logger = logging.getLogger(__name__)
 
 
-def with_given_array(source: AudioSource, array: MicrophoneArray) -> MicrophoneSignals:
-    """Return the signals of this array's microphones. Each fault is logged, and corrected if it is certain."""
+def with_given_array(source: AudioSource, array: MicrophoneArray, repairs: bool = True) -> MicrophoneSignals:
+    """Return the signals of this array's microphones. Each fault is logged, and with `repairs` corrected if certain."""
     scan = RecordingScan.of(source, microphone_channels(array, source.channels), CHECKED_CLIPS)
     signals, screening = (
         MicrophoneSignals.of(source, array, scan.statistics),
@@ -30,10 +32,14 @@ def with_given_array(source: AudioSource, array: MicrophoneArray) -> MicrophoneS
     screening.require_aligned_pair()
     is_out = signals.is_dead | np.isin(signals.channels, screening.muted)
     diagnosis = diagnose_recording(screening.excerpt, array, signals.channels, is_out)
-    return _corrected(signals, screening, replace(diagnosis, faults=[*screening.faults.values(), *diagnosis.faults]))
+    faults = [*screening.faults.values(), *diagnosis.faults]
+    if not repairs:
+        faults += [role_fault(channel, DEAD) for channel in np.compress(signals.is_dead, signals.channels)]
+        signals = replace(signals, is_dead=np.zeros_like(signals.is_dead))
+    return _corrected(signals, screening, replace(diagnosis, faults=faults), repairs)
 
 
-def with_estimated_array(source: AudioSource) -> MicrophoneSignals:
+def with_estimated_array(source: AudioSource, repairs: bool = True) -> MicrophoneSignals:
     """Return the signals as `with_given_array` does, after finding the microphones' channels and positions."""
     screening = screen_recording(source)
     estimate, statistics = estimate_array(screening), screening.scan.statistics
@@ -43,14 +49,20 @@ def with_estimated_array(source: AudioSource) -> MicrophoneSignals:
     _logger.info("estimated the array: %s", "; ".join([summary, *estimate.notes]))
     offset, peak = statistics.offset[channels], statistics.peak[channels]
     signals = MicrophoneSignals(source, array, channels, statistics.samples, offset, peak, np.zeros(len(array), bool))
-    return _corrected(signals, screening, estimate.diagnosis, estimate.notes)
+    return _corrected(signals, screening, estimate.diagnosis, repairs, estimate.notes)
 
 
 def _corrected(
-    signals: MicrophoneSignals, screening: Screening, diagnosis: Diagnosis, notes: list[str] | None = None
+    signals: MicrophoneSignals,
+    screening: Screening,
+    diagnosis: Diagnosis,
+    repairs: bool,
+    notes: list[str] | None = None,
 ) -> MicrophoneSignals:
     """Log the faults, and return the signals with their dropouts, corrections and `Rig`. Only estimates have notes."""
     dropouts = screening.dropouts + [Dropout(channel, 0.0, np.inf) for channel in screening.unalignable_s]
+    if not repairs:
+        diagnosis, dropouts = diagnosis.without_repairs(signals.array), []
     offset = signals.offset.copy()
     for microphone, channel in enumerate(signals.channels):
         if channel in screening.faults:

@@ -129,3 +129,25 @@ def test_a_stream_applies_a_declared_polarity_from_its_first_sample(demo_audio):
     frames = declared.push(audio * np.float32([1, 1, 1, 1, -1, 1]))
     expected = StreamInput(parse_array(DEMO_ARRAY), 16000).push(audio)
     np.testing.assert_array_equal([frame.spectrum for frame in frames], [frame.spectrum for frame in expected])
+
+
+def test_without_repairs_a_file_is_warned_of_and_left_as_it_is(demo_audio):
+    audio = delayed(demo_audio, [0, 0, 0, 16, 16, 0]) * [1, -1, 1, 1, 1, 0]
+    signals = with_given_array(MemorySource(audio, 16000, 2), parse_array(DEMO_ARRAY), repairs=False)
+    assert [fault[:17] for fault in signals.rig.faults] == [
+        "channel 1 is inve",
+        "channels 3, 4 are",
+        "channel 5 is dead",
+    ]
+    assert all("speakers can be missed" in fault for fault in signals.rig.faults)
+    assert not signals.is_dead.any()
+    np.testing.assert_allclose(np.concatenate(list(signals.blocks())), audio - audio.mean(axis=0), atol=1e-6)
+
+
+def test_without_repairs_a_stream_is_warned_of_and_left_as_it_is(demo_audio, caplog):
+    audio, signs = demo_audio[:66000].astype(np.float32), np.float32([1, -1, 1, 1, 1, 0])
+    frames = StreamInput(parse_array(DEMO_ARRAY), 16000, repairs=False).push(audio * signs)
+    assert [message[:17] for message in caplog.messages] == ["channel 5 is dead", "channel 1 is inve"]
+    expected = StreamInput(parse_array(DEMO_ARRAY), 16000).push(audio)
+    np.testing.assert_array_equal(frames[-1].spectrum, expected[-1].spectrum * signs)
+    assert frames[-1].is_live.all()

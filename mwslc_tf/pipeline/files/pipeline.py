@@ -40,7 +40,9 @@ class FilePipeline:
         beamformer: str = "wpd",
         post_filter: bool = True,
         networks: NetworkPaths = None,
+        repairs: bool = True,
     ) -> None:
+        self.repairs = repairs
         given = None if array is None else parse_array(array)
         self._model = open_model(model, networks)
         self._networks, self.has_masks = self._model.small_networks, self._model.has_masks
@@ -59,7 +61,9 @@ class FilePipeline:
 
     def open(self, source: AudioSource) -> MicrophoneSignals:
         """Read the recording once to settle its array and its faults, and return its corrected signals."""
-        return with_estimated_array(source) if self.array is None else with_given_array(source, self.array)
+        if self.array is None:
+            return with_estimated_array(source, self.repairs)
+        return with_given_array(source, self.array, self.repairs)
 
     def locate_in(self, whole: MicrophoneSignals, request: SpeakerRequest, progress: bool = False) -> LocatedRecording:
         """Return an opened recording with its speakers found, and warn of any sound that will be in no track."""

@@ -30,7 +30,8 @@ class Separator:
     a bundle, a .keras file or a Keras model. `beamformer` is "wpd", which also removes reverberation, or the paper's
     "mvdr". `post_filter=False` leaves out the neural post-filter (the refiner), so that the tracks of "wpd" are linear,
     as those of "mvdr" always are. `networks` lists training runs of small networks, such as a refiner, to use in place
-    of the model's own. Bad input raises `InputError`, a `ValueError`.
+    of the model's own. `repairs=False` warns of faulty channels, but uses them as they are. Bad input raises
+    `InputError`, a `ValueError`.
     """
 
     def __init__(
@@ -41,8 +42,9 @@ class Separator:
         *,
         post_filter: bool = True,
         networks: NetworkPaths = None,
+        repairs: bool = True,
     ) -> None:
-        self._pipeline = FilePipeline(array, model, beamformer, post_filter, networks)
+        self._pipeline = FilePipeline(array, model, beamformer, post_filter, networks, repairs)
 
     @using_threads()
     def locate(

@@ -23,15 +23,15 @@ class InputFrame(NamedTuple):
 class StreamInput:
     """Turns blocks of samples into frames. The result does not depend on the sizes of the blocks."""
 
-    def __init__(self, array: MicrophoneArray, sample_rate: int) -> None:
-        self._array, self._rate, self._received = array, sample_rate, 0
+    def __init__(self, array: MicrophoneArray, sample_rate: int, repairs: bool = True) -> None:
+        self._array, self._rate, self._repairs, self._received = array, sample_rate, repairs, 0
         self._dc_blocker = DcBlocker(sample_rate, len(array) + len(array.playback))
         declared = Corrections(frozenset(array.inverted))
         self._corrector = Corrector(sample_rate, array.channels or range(len(array)), array.playback, declared)
         self._stft = BlockStft(sample_rate, self._corrector.width)
         self._canceller = self._new_canceller()
         self._fault_monitor: FaultMonitor | None = None
-        self._microphone_monitor = MicrophoneMonitor(array)
+        self._microphone_monitor = MicrophoneMonitor(array, repairs)
         self.look_ahead_s = self._stft.look_ahead_s
 
     def push(self, samples: np.ndarray) -> list[InputFrame]:
@@ -41,7 +41,7 @@ class StreamInput:
             finite_channels(samples, microphones, self._received)
             samples = np.nan_to_num(samples, posinf=0, neginf=0)
         if self._fault_monitor is None or self._fault_monitor.channels != samples.shape[1]:
-            self._fault_monitor = FaultMonitor(self._array, microphones, self._rate, samples.shape[1])
+            self._fault_monitor = FaultMonitor(self._array, microphones, self._rate, samples.shape[1], self._repairs)
         self._received += len(samples)
         frames = []
         while len(samples):  # Each part ends where the monitor renews its diagnosis.

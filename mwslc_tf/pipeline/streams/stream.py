@@ -49,10 +49,10 @@ def stream_array(array: ArraySpec | None, model: TrainedModel | Bundle) -> Micro
 class Stream:
     """Separates audio causally. Push it in blocks of any size; the output does not depend on their sizes.
 
-    `array`, `model`, `beamformer`, `post_filter` and `networks` are as for `Separator`, but a stream cannot estimate
-    its array: `mwslc calibrate` does. `delay_s` holds the output back, so that a speaker is known by the time their
-    first word is due; from a second on, tracks are also cleaner and cost more. Use a stream for one recording, from one
-    thread.
+    `array`, `model`, `beamformer`, `post_filter`, `networks` and `repairs` are as for `Separator`, but a stream cannot
+    estimate its array: `mwslc calibrate` does. `delay_s` holds the output back, so that a speaker is known by the time
+    their first word is due; from a second on, tracks are also cleaner and cost more. Use a stream for one recording,
+    from one thread.
     """
 
     def __init__(
@@ -65,6 +65,7 @@ class Stream:
         delay_s: float = 0.0,
         post_filter: bool = True,
         networks: NetworkPaths = None,
+        repairs: bool = True,
     ) -> None:
         is_post_filtered = BeamformerSettings(beamformer, post_filter).is_post_filtered
         if isinstance(delay_s, bool) or not isinstance(delay_s, _NUMBERS) or not 0 <= delay_s <= _LONGEST_DELAY_S:
@@ -76,7 +77,7 @@ class Stream:
         delay_frames = round(float(delay_s) * FRAME_RATE)
         self._network = OnlineNetwork(trained, self._array, STEP_FRAMES if delay_frames >= _BATCHING_FRAMES else 1)
         self._delay_frames = delay_frames - (self._network.frames - self._network.fewest_frames)
-        self._input, self._mute_cuts = StreamInput(self._array, sample_rate), CutMuter()
+        self._input, self._mute_cuts = StreamInput(self._array, sample_rate, repairs), CutMuter()
         small, slots = trained.small_networks, self._network.slots
         self._tracker = StreamTracker(self._array, trained.thresholds, beamformer, slots, self._delay_frames, small)
         self._refiner = CausalRefiner(small) if is_post_filtered else None

@@ -21,11 +21,11 @@ _logger = logging.getLogger(__name__)
 class MicrophoneMonitor:
     """Decides frame by frame which microphones to use, and warns when that changes.
 
-    If the live microphones are too few to find a direction, all stay in use, as the stream has nothing better.
+    All stay in use without `repairs`, and also if the live ones are too few to find a direction.
     """
 
-    def __init__(self, array: MicrophoneArray) -> None:
-        self._array, self._channels = array, list(array.channels or range(len(array)))
+    def __init__(self, array: MicrophoneArray, repairs: bool = True) -> None:
+        self._array, self._channels, self._repairs = array, list(array.channels or range(len(array))), repairs
         self._is_dead, self._is_used = np.zeros(len(array), bool), np.ones(len(array), bool)
         self._contrary_frames, self._dead_power = np.zeros(len(array), int), np.zeros(len(array))
         self._frames = 0
@@ -56,10 +56,12 @@ class MicrophoneMonitor:
         self._is_dead ^= changes
         self._contrary_frames[changes], self._dead_power[changes] = 0, power[changes]
         rest = working_subarray(self._array, self._channels, self._is_dead)
-        self._is_used = np.ones_like(changes) if rest is None else ~self._is_dead
+        self._is_used = np.ones_like(changes) if rest is None or not self._repairs else ~self._is_dead
         if rest is None:
             working = channels_that(np.array(self._channels)[~self._is_dead], "works", "work")
             effect = f"; only {working}, which is not enough to find a direction, so expect silent or wrong tracks"
+        elif not self._repairs:
+            effect = ""
         elif rest[0].mirror_axis_deg is not None and self._array.mirror_axis_deg is None:
             effect = "; it is left out, and the rest form a line, which cannot tell front from back"
         else:

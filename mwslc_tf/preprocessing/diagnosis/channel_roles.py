@@ -15,7 +15,7 @@ from mwslc_tf.preprocessing.diagnosis.fit import ArrayFit
 from mwslc_tf.preprocessing.excerpt import Excerpt
 
 MICROPHONE, PLAYBACK, COPY = "microphone", "playback", "a copy of channel"
-_DEAD, _MIX, _FOREIGN = "dead or unused", "a mix of other channels", "not a microphone of this array"
+DEAD, _MIX, _FOREIGN = "dead or unused", "a mix of other channels", "not a microphone of this array"
 _BAND_EDGE_BINS = np.array([6, 14, 24, 38, 56, 80, 112])
 _MAX_CLIPS, _POOLED_FRAMES = 12, 6
 _SIMILAR_DB, _SIMILAR_RATIO = 3.5, 2.0
@@ -26,7 +26,7 @@ def channel_roles(excerpt: Excerpt) -> list[str]:
     """Return, for each channel, `MICROPHONE` or a description that can follow "channel 3 is"."""
     excerpt = excerpt.thinned(_MAX_CLIPS)
     statistics = excerpt.statistics()
-    roles = [_DEAD if is_dead else MICROPHONE for is_dead in statistics.dead()]
+    roles = [DEAD if is_dead else MICROPHONE for is_dead in statistics.dead()]
     for channel, originals in enumerate(statistics.copies() & ~statistics.dead()):
         if roles[channel] == MICROPHONE and originals[:channel].any():
             roles[channel] = f"{COPY} {originals.argmax()}"

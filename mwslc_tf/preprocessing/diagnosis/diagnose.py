@@ -54,6 +54,12 @@ class Diagnosis:
         """Return the fit's errors of the TDOAs and of the distances, or None for each if there is no fit."""
         return (None, None) if self.fit is None else self.fit.errors_m
 
+    def without_repairs(self, array: MicrophoneArray) -> "Diagnosis":
+        """Return the same faults without remedies. Only the array's stated polarities and the echo are still undone."""
+        late = {channel: late for channel, late in self.corrections.late_samples.items() if channel in self.playback}
+        faults = [replace(fault, remedy="") for fault in self.faults]
+        return replace(self, faults=faults, corrections=Corrections(frozenset(array.inverted), late))
+
     def with_corrections(self, corrections: Corrections, echo: EchoFreeExcerpt) -> "Diagnosis":
         """Return the diagnosis with these corrections and their faults, and with what it takes to cancel the echo."""
         rate, late_samples = echo.excerpt.sample_rate, dict(corrections.late_samples)

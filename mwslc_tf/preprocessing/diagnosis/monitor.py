@@ -25,7 +25,10 @@ class FaultMonitor:
     Each kind of fault is reported once. A fault that is not corrected is reported only after some seconds of sound.
     """
 
-    def __init__(self, array: MicrophoneArray, microphones: Sequence[int], sample_rate: int, channels: int) -> None:
+    def __init__(
+        self, array: MicrophoneArray, microphones: Sequence[int], sample_rate: int, channels: int, repairs: bool = True
+    ) -> None:
+        self._repairs = repairs
         self._array, self._microphones, self._rate, self.channels = array, list(microphones), sample_rate, channels
         self._sampler, self._received = ExcerptSampler(sample_rate, channels, _MAX_CLIPS), 0
         self._due = round(_FIRST_INTERVAL_S * sample_rate)
@@ -60,6 +63,7 @@ class FaultMonitor:
                 self._warn_once("copies", SAME_SIGNAL)
             return
         diagnosis = diagnose_recording(excerpt, self._array, self._microphones, statistics.dead(), is_stream=True)
+        diagnosis = diagnosis if self._repairs else diagnosis.without_repairs(self._array)
         self.diagnosis = replace(diagnosis, corrections=self._with_hysteresis(diagnosis.corrections))
         for fault in diagnosis.faults:
             if fault.remedy:
