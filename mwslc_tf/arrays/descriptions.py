@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mwslc_tf.arrays.bodies import body_text, describe_body, read_body
 from mwslc_tf.arrays.devices import DEVICES, find_device
 from mwslc_tf.arrays.files import read_array_file
 from mwslc_tf.core.errors import InputError
@@ -57,7 +58,8 @@ def parse_array_beside(spec: ArraySpec, listing: Path) -> MicrophoneArray:
 def describe_array(array: MicrophoneArray) -> dict[str, Any]:
     """Return the content of the array's JSON file, which `parse_array` reads back."""
     lists = {key: list(getattr(array, key)) for key in _CHANNEL_KEYS if getattr(array, key)}
-    return {"microphones": array.positions.tolist(), **lists}
+    body = {} if array.body is None else {"body": describe_body(array.body)}
+    return {"microphones": array.positions.tolist(), **lists, **body}
 
 
 def _from_shape(spec: str) -> MicrophoneArray:
@@ -106,7 +108,7 @@ def _from_mapping(content: Mapping[str, Any]) -> MicrophoneArray:
     channels, playback, inverted = (_channel_list(content, key) for key in _CHANNEL_KEYS)
     if playback and channels is None and positions.ndim:
         channels = tuple(channel for channel in range(MAX_CHANNELS) if channel not in playback)[: len(positions)]
-    return MicrophoneArray(positions, channels, playback or (), inverted or ())
+    return MicrophoneArray(positions, channels, playback or (), inverted or (), read_body(content))
 
 
 def _looks_like_channels(value: Any) -> bool:
@@ -154,9 +156,10 @@ def _as_positions(values: Any) -> np.ndarray:
 
 def array_text(array: MicrophoneArray) -> str:
     """Return a short description for messages: a shape such as `linear:4:0.05` if one fits, or else the positions."""
+    body = "" if array.body is None else f" on {body_text(array.body)}"
     count, spacing_m, radius_m = len(array), array.distances[0, 1], np.linalg.norm(array.centred[0])
     for text in (f"linear:{count}:{spacing_m:.4g}", f"circular:{count}:{radius_m:.4g}"):
         with suppress(InputError):
             if array.has_layout_of(parse_array(text)):
-                return text
-    return f"the microphones {array.centred.round(4).tolist()}"
+                return text + body
+    return f"the microphones {array.centred.round(4).tolist()}{body}"

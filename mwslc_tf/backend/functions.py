@@ -45,6 +45,7 @@ def steering_vectors(array: ArraySpec, azimuths_deg: ArrayLike, elevations_deg: 
 
     For microphone m at the position p[m], the frequency f and the unit vector u towards the speaker, the entry is
     exp(2 pi j f (p[m] - p[0]) . u / c), where c is the speed of sound. So the first microphone's is 1.
+    If the array has a body, the phases are those of the sound around it, and the magnitudes are still 1.
 
     `array` is as for `Separator`. The angles are (speakers,), and a single elevation serves for all.
     """

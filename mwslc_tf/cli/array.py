@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mwslc_tf.arrays.bodies import body_text
 from mwslc_tf.arrays.descriptions import parse_array
 from mwslc_tf.arrays.devices import DEVICES
 from mwslc_tf.core.geometry import MicrophoneArray
@@ -43,6 +44,8 @@ def print_array(array: MicrophoneArray) -> None:
     for what, listed in (("the loudspeaker's signal", array.playback), ("inverted polarity", array.inverted)):
         if listed:
             print(f"Channels with {what}: {', '.join(map(str, listed))}")
+    if array.body is not None:
+        print(f"Body: {body_text(array.body)}")
     print("\nAzimuth is measured counter-clockwise from +x, around the mean of the positions.")
     if array.mirror_axis_deg is not None:
         start = array.mirror_axis_deg % 360

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.rigid_sphere import RigidSphere
 from mwslc_tf.core.stft import FREQUENCIES
 
 SPEED_OF_SOUND = 343.0
@@ -57,13 +58,14 @@ class MicrophoneArray:
 
     `channels` gives each microphone's zero-based channel, or is None if the recording holds just the microphones, in
     order. `playback` lists the loopback channels of the device's loudspeaker, and requires `channels`. `inverted` lists
-    the channels of microphones whose polarity is reversed.
+    the channels of microphones whose polarity is reversed. `body` is a sphere that the sound must go around.
     """
 
     positions: np.ndarray
     channels: tuple[int, ...] | None = None
     playback: tuple[int, ...] = ()
     inverted: tuple[int, ...] = ()
+    body: RigidSphere | None = None
 
     def __post_init__(self) -> None:
         shape = self.positions.shape
@@ -101,9 +103,15 @@ class MicrophoneArray:
             )
         if not set(self.inverted) <= set(self.channels or range(len(self))):
             raise InputError(f'the "inverted" channels {list(self.inverted)} are not all microphones; correct them')
+        if self.body is not None:
+            self.body.check_microphones(self.positions)
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def subset(self, kept: np.ndarray, channels: tuple[int, ...] | None = None) -> "MicrophoneArray":
+        """Return the microphones with these indices or in this mask, on the same body and on the given `channels`."""
+        return MicrophoneArray(self.positions[kept], channels, body=self.body)
 
     @property
     def needed_channels(self) -> int:
@@ -152,6 +160,13 @@ class MicrophoneArray:
         """Return whether the arrays' centred positions agree within 1 mm in every coordinate."""
         return len(self) == len(other) and bool(np.abs(self.centred - other.centred).max() <= MIN_SPACING_M)
 
+    def has_body_of(self, other: "MicrophoneArray") -> bool:
+        """Return whether neither array has a body, or their bodies agree within 1 mm relative to the microphones."""
+        if self.body is None or other.body is None:
+            return self.body is other.body
+        shift_m = np.subtract(self.body.centre_m, other.body.centre_m) - (self.positions[0] - other.positions[0])
+        return bool(max(*np.abs(shift_m), abs(self.body.radius_m - other.body.radius_m)) <= MIN_SPACING_M)
+
     def azimuth_grid(self) -> np.ndarray:
         """Return the azimuths that the array can distinguish, rising in steps of one degree and not wrapped."""
         return np.arange(360.0) if self.mirror_axis_deg is None else self.mirror_axis_deg + np.arange(181.0)
@@ -167,6 +182,15 @@ class MicrophoneArray:
             azimuth = axis + angular_distance(azimuth, axis)
         return np.stack([azimuth % 360.0, elevation])
 
+    def tdoas_s(self, towards: np.ndarray) -> np.ndarray:
+        """Return how much later than at the first microphone plane waves arrive, (microphones, directions).
+
+        `towards` (directions, 3) holds unit vectors. Around a body, these are the delays of the shortest paths, which
+        hold at high frequencies.
+        """
+        paths_m = -self.positions @ towards.T if self.body is None else self.body.ray_paths_m(self.positions, towards)
+        return (paths_m - paths_m[0]) / SPEED_OF_SOUND
+
     def steering_vectors(self, towards: np.ndarray, frequencies: np.ndarray = FREQUENCIES) -> np.ndarray:
         """Return the anechoic far-field steering vectors, (bins, microphones, directions).
 
@@ -174,11 +198,26 @@ class MicrophoneArray:
 
             a_m(f, v) = exp(j 2 pi f (p_m - p_0) . v / c).
 
-        The first microphone is the reference, so a_0 = 1. This is the vector d of the paper's equation (2).
+        The first microphone is the reference, so a_0 = 1. This is the vector d of the paper's equation (2). A vector v
+        that is not of unit length scales the TDOAs.
+
+        Around a body, a_m has the phase of the pressure at microphone m relative to the first, and still the magnitude
+        1. The networks were trained on such vectors, and the beamformers learn the levels from the recording.
         """
+        if self.body is not None:
+            return self._steering_around(self.body, towards, frequencies)
         lead_seconds = (self.positions - self.positions[0]) @ towards.T / SPEED_OF_SOUND
         phase = (2 * np.pi * frequencies[:, None, None] * lead_seconds).astype(np.float32)
         return np.cos(phase) + 1j * np.sin(phase)
+
+    def _steering_around(self, body: RigidSphere, towards: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        units, stretch = normalised(towards), np.linalg.norm(towards, axis=-1) - 1
+        pressures = body.pressures(self.positions, units, 2 * np.pi * frequencies / SPEED_OF_SOUND)
+        vectors = pressures * pressures[:, :1].conj()
+        vectors *= 1 / (np.abs(vectors) + np.float32(1e-20))
+        if np.abs(stretch).max(initial=0) > 1e-3:
+            vectors *= np.exp(-2j * np.pi * frequencies[:, None, None] * (stretch * self.tdoas_s(units)))
+        return vectors
 
 
 def diffuse_coherence(array: MicrophoneArray, frequencies: np.ndarray = FREQUENCIES) -> np.ndarray:
@@ -188,8 +227,11 @@ def diffuse_coherence(array: MicrophoneArray, frequencies: np.ndarray = FREQUENC
 
         Gamma(f) = sin(2 pi f d / c) / (2 pi f d / c).
 
-    See Cook et al., "Measurement of correlation coefficients in reverberant sound fields", JASA 27(6), 1955.
+    See Cook et al., "Measurement of correlation coefficients in reverberant sound fields", JASA 27(6), 1955. A body
+    lowers the coherence, and makes it complex for microphones at different distances from its centre.
     """
+    if array.body is not None:
+        return array.body.diffuse_coherence(array.positions, 2 * np.pi * frequencies / SPEED_OF_SOUND)
     return np.sinc(2 * frequencies[:, None, None] * array.distances / SPEED_OF_SOUND)
 
 

@@ -43,12 +43,18 @@ def grid_vectors(array: MicrophoneArray, on_sphere: bool = False) -> np.ndarray:
 
     They are ordered by ring on the sphere, and by azimuth and then ring otherwise.
     """
+    sphere, azimuths = Sphere(array), network_azimuths(array)
     if on_sphere:
-        return Sphere(array).matched_vectors()
-    azimuths = network_azimuths(array)
-    if array.is_line:
-        return (unit_vectors(azimuths)[:, None] * _LINE_DELAY_SCALES[:, None]).reshape(-1, 3)
-    return unit_vectors(azimuths[:, None], _RING_ELEVATIONS_DEG).reshape(-1, 3)
+        vectors = sphere.matched_vectors()
+    elif array.is_line:
+        vectors = (unit_vectors(azimuths)[:, None] * _LINE_DELAY_SCALES[:, None]).reshape(-1, 3)
+    else:
+        vectors = unit_vectors(azimuths[:, None], _RING_ELEVATIONS_DEG).reshape(-1, 3)
+    if array.body is not None and array.mirror_axis_deg is not None:
+        # The network expects the two sides to be alike, which a body can spoil, so both get the front's vectors.
+        front = unit_vectors(array.mirror_axis_deg + 90)
+        vectors = vectors - 2 * np.minimum(vectors @ front, 0)[:, None] * front
+    return vectors
 
 
 def array_inputs(array: MicrophoneArray, on_sphere: bool = False) -> dict[str, np.ndarray]:

@@ -78,7 +78,7 @@ class MicrophoneSignals:
         """Return the same recording as if it came from an array of only the live microphones."""
         live = ~self.is_dead
         channels = np.array(self.channels)[live].tolist()
-        array = MicrophoneArray(self.array.positions[live], tuple(channels))
+        array = self.array.subset(live, tuple(channels))
         kept = {name: getattr(self, name)[live] for name in ("offset", "peak", "is_dead")}
         return replace(self, array=array, channels=channels, **kept)
 

@@ -14,7 +14,7 @@ from mwslc_tf.core.storage import read_document, write_document
 from mwslc_tf.core.workers import worker_processes
 from mwslc_tf.data.rooms.acoustics import Shoebox
 from mwslc_tf.data.rooms.bank import BANK_FILE, BANK_VERSION, DIRECT_TAPS, RESPONSE_TAPS, Room, fit_length, room_path
-from mwslc_tf.data.rooms.layouts import STYLES, Layout
+from mwslc_tf.data.rooms.layouts import NO_BODIES, STYLES, Layout
 
 _MAX_ORDER = 48  # The cost grows with its cube, and later reflections mostly fall outside the stored taps.
 _WALLS = ("west", "east", "south", "north", "floor", "ceiling")
@@ -24,6 +24,8 @@ def build_bank(
     bank: Path, rooms: int, seed: int, array: MicrophoneArray | None = None, jobs: int = 1, style: str = "varied"
 ) -> None:
     """Simulate the rooms that `bank` lacks. Room i does not depend on `rooms` or `jobs`, so a bank can grow."""
+    if array is not None and array.body is not None:
+        raise InputError(NO_BODIES)
     settings = {"seed": seed, "microphones": None if array is None else array.positions.tolist(), "style": style}
     if (bank / BANK_FILE).exists():
         stored = {"style": "varied", **read_document(bank / BANK_FILE, "room-bank", BANK_VERSION)}

@@ -11,6 +11,7 @@ from mwslc_tf.data.rooms.arrays import random_array
 from mwslc_tf.data.rooms.bank import MAX_SPEAKERS, MIN_GAP_DEG, Room
 
 MAX_ELEVATION_DEG = 60.0
+NO_BODIES = 'rooms are simulated without a body between the microphones; give an array that has no "body"'
 LIBRIMIX_ARRAY = MicrophoneArray(linear_positions(4, 0.05))
 _WALL_MARGIN_M = 0.25
 

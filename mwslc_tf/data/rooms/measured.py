@@ -128,7 +128,7 @@ def read_measured_room(listing: Path, microphones: Sequence[int] | None = None) 
         raise InputError(
             f"the array in {listing} lacks one of the microphones {chosen}; choose from 0 to {len(whole) - 1}"
         )
-    array = MicrophoneArray(whole.positions[chosen])
+    array = whole.subset(np.array(chosen, int))
     responses = [_read_response(file, whole, chosen) for file in files]
     taps = max(response.shape[-1] for response in responses)
     return MeasuredRoom(array, files, np.array([fit_length(response, taps) for response in responses]), *directions.T)

@@ -12,7 +12,7 @@ from mwslc_tf.core.geometry import MicrophoneArray, angular_distance, unit_vecto
 from mwslc_tf.data.corpus import Corpus
 from mwslc_tf.data.rooms.bank import MAX_SPEAKERS, MIN_GAP_DEG
 from mwslc_tf.data.rooms.convolution import Response
-from mwslc_tf.data.rooms.layouts import LIBRIMIX_ARRAY, STYLES
+from mwslc_tf.data.rooms.layouts import LIBRIMIX_ARRAY, NO_BODIES, STYLES
 from mwslc_tf.data.rooms.pool import FreshRooms, RoomPaths, StoredRooms
 from mwslc_tf.data.scenes.rendering import render
 from mwslc_tf.data.scenes.scene import PointSource, Scene
@@ -59,7 +59,10 @@ class RoomMixtures:
         if rooms is None:
             style = style or ("librimix" if array is None else "varied")
             check_choice("style", style, STYLES)
-            self.array = LIBRIMIX_ARRAY if array is None else MicrophoneArray(parse_array(array).positions)
+            given = LIBRIMIX_ARRAY if array is None else parse_array(array)
+            if given.body is not None:
+                raise InputError(NO_BODIES)
+            self.array = MicrophoneArray(given.positions)
             self._pool, self.rooms = FreshRooms(style, self.array), None
         elif array is not None or style is not None:
             raise InputError("stored rooms have their own array and style; leave out `rooms`, or `array` and `style`")

@@ -52,7 +52,8 @@ def working_subarray(
     kept = [channel for channel, out in zip(channels, is_out, strict=True) if not out]
     inverted = tuple(channel for channel in array.inverted if channel in kept)
     try:
-        return MicrophoneArray(array.positions[np.flatnonzero(~is_out)], tuple(kept), array.playback, inverted), kept
+        positions = array.positions[np.flatnonzero(~is_out)]
+        return MicrophoneArray(positions, tuple(kept), array.playback, inverted, array.body), kept
     except InputError:
         return None
 

@@ -52,7 +52,7 @@ def check_recording(source: AudioSource, array: MicrophoneArray) -> CheckReport:
         faults += [role_fault(channel, roles[channel]) for channel in others if channel not in screening.muted]
         if (likely := likely_channels(excerpt, array, stated, roles)) is not None:
             faults.append(misplaced_fault(likely))
-            diagnosis = diagnose(excerpt, MicrophoneArray(array.positions), likely)
+            diagnosis = diagnose(excerpt, MicrophoneArray(array.positions, body=array.body), likely)
         elif live := working_subarray(array, stated, np.isin(stated, others)):
             faults += diagnose(excerpt, *live, is_whole=False).faults
     if diagnosis is not None:
