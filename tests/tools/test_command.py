@@ -10,8 +10,8 @@ from support import ROOT
 from benchmarks.cli import SUBCOMMANDS, function_of, main, parser_of
 from benchmarks.tables import cell, print_table
 
-DATA_ONLY = """librimix input-estoi measured real takes people meetings treble stream peers distractors embedding-seats
-unknown-array"""
+DATA_ONLY = """librimix input-estoi measured real takes people conversation meetings treble stream peers distractors
+embedding-seats unknown-array"""
 
 
 @pytest.mark.parametrize("name", SUBCOMMANDS)

@@ -39,6 +39,31 @@ def test_speech_is_lost_where_no_track_speaks():
     assert scores.lost_share([], scene) == 1
 
 
+def table_with(turns, seconds, segments=None):
+    people = [TruePerson(segments=spans, turns=own) for own, spans in zip(turns, segments or turns, strict=True)]
+    return BenchmarkScene(np.zeros((seconds, 2)), None, people, sample_rate=1)
+
+
+def test_a_turn_is_lost_if_under_30_percent_of_it_is_in_its_persons_track():
+    scene = table_with([[(0, 10), (20, 30), (40, 41)], [(10, 20)], [(35, 36)]], 50)
+    found = [[(10, 20), (40, 41)], [(7, 10), (20, 22.9), (35, 35.2)]]
+    assert scores.lost_turns(found, scene) == [[False, True, True], [False], [True]]
+    assert scores.lost_turns([[(0, 50)]], scene) == [[False] * 3, [True], [True]]
+    assert scores.lost_turns([], scene) == [[True] * 3, [True], [True]]
+
+
+def test_a_phantom_holds_nothing_of_its_person_or_is_in_a_surplus_track():
+    scene = table_with([[(0, 10)], [(10, 20)]], 30, segments=[[(0, 4), (6, 10)], [(10, 20)]])
+    found = [[(0, 1), (25, 26)], [(0, 4), (4.5, 5.5), (9.9, 12), (15, 16)], [(10, 20)]]
+    assert scores.phantom_segments(found, scene) == [[True, True], [False, True, False, True], [False]]
+    assert scores.phantom_segments([], scene) == []
+
+
+def test_calibration_is_the_share_of_true_segments_in_each_bin():
+    bins = scores.calibration([0.1, 0.3, 0.8, 0.9, 1, 1], [False, True, False, True, True, True], (0, 0.5, 0.8, 1))
+    np.testing.assert_allclose(bins, [(2, 0.2, 0.5), (0, np.nan, np.nan), (4, 0.925, 0.75)])
+
+
 def test_the_gain_is_over_the_first_microphone_wherever_its_channel_is(rng):
     first, second, other = rng.standard_normal((3, 50_000))
     array = MicrophoneArray(circular_positions(2, 0.05), channels=(1, 0))

@@ -31,6 +31,7 @@ class TruePerson:
     path: list[list[float]] = field(default_factory=list)  # Each row is seconds, azimuth and elevation.
     utterances: list[tuple[float, float, str]] = field(default_factory=list)  # Each has a start, an end and words.
     voice: str = ""  # This is the speaker's name in the corpus.
+    turns: Segments = field(default_factory=list)  # Each runs from a first sound to a last, and can hold pauses.
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,19 +107,23 @@ def cached_scene(folder: Path, render: Callable[[], BenchmarkScene]) -> Benchmar
 
     The audio always comes from the 16-bit files, so a first run scores the same samples as later ones.
     """
-    truth_file, stored_fields = folder / "truth.json", ("segments", "path", "utterances", "voice")
+    truth_file, stored_fields = folder / "truth.json", ("segments", "path", "utterances", "voice", "turns")
+    references_file = folder / "references.flac"
     if not truth_file.exists():
         scene = render()
         folder.mkdir(parents=True, exist_ok=True)
         soundfile.write(folder / "mixture.flac", scene.audio, SAMPLE_RATE)
-        soundfile.write(folder / "references.flac", scene.references, SAMPLE_RATE)
+        if scene.has_references:
+            soundfile.write(references_file, scene.references, SAMPLE_RATE)
         described = [{key: getattr(person, key) for key in stored_fields} for person in scene.people]
         truth = {"positions": scene.array.positions.tolist(), "t60_s": scene.t60_s, "people": described}
         truth_file.with_suffix(".part").write_text(json.dumps(truth))
         truth_file.with_suffix(".part").replace(truth_file)  # It comes last, and so marks a whole scene.
     stored = json.loads(truth_file.read_text())
     audio, _ = soundfile.read(folder / "mixture.flac", dtype="float32", always_2d=True)
-    references, _ = soundfile.read(folder / "references.flac", dtype="float32", always_2d=True)
+    references = [None] * len(stored["people"])
+    if references_file.exists():
+        references = list(soundfile.read(references_file, dtype="float32", always_2d=True)[0].T)
     labels = [{key: person[key] for key in stored_fields if key in person} for person in stored["people"]]
-    people = [TruePerson(reference, **known) for reference, known in zip(references.T, labels, strict=True)]
+    people = [TruePerson(reference, **known) for reference, known in zip(references, labels, strict=True)]
     return BenchmarkScene(audio, MicrophoneArray(np.array(stored["positions"])), people, t60_s=stored["t60_s"])

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from benchmarks.scene import BenchmarkScene, Segments
@@ -14,6 +15,7 @@ from mwslc_tf.evaluation.diarisation import diarisation_errors
 from mwslc_tf.evaluation.separation import assign_tracks, si_sdr
 
 _GRID_RATE = 100
+_KEPT_SHARE = 0.3
 _STATIONARY_DEG = _SAME_AZIMUTH_DEG = 10
 
 
@@ -32,7 +34,7 @@ def activity(speakers: Sequence[Segments], seconds: float) -> np.ndarray:
     grid = np.zeros((len(speakers), round(seconds * _GRID_RATE)))
     for row, segments in zip(grid, speakers, strict=True):
         for start, end in segments:
-            row[max(0, round(start * _GRID_RATE)) : round(end * _GRID_RATE)] = 1
+            row[_steps(start, end)] = 1
     return grid
 
 
@@ -55,7 +57,7 @@ def identity_switches(found: Sequence[Segments], scene: BenchmarkScene) -> int:
     hypothesis, is_alone = activity(found, scene.seconds), activity(scene.segments, scene.seconds).sum(axis=0) == 1
     switches = 0
     for segments in scene.segments:
-        spans = [slice(round(start * _GRID_RATE), round(end * _GRID_RATE)) for start, end in segments]
+        spans = [_steps(start, end) for start, end in segments]
         covered = [hypothesis[:, span] @ is_alone[span] for span in spans]
         owners = [steps.argmax() for steps in covered if steps.max(initial=0) >= 0.5 * _GRID_RATE]
         switches += int(np.count_nonzero(np.diff(owners)))
@@ -84,6 +86,44 @@ def lost_share(found: Sequence[Segments], scene: BenchmarkScene) -> float:
     return float(people[:, ~activity(found, scene.seconds).any(axis=0)].sum() / people.sum())
 
 
+def lost_turns(found: Sequence[Segments], scene: BenchmarkScene) -> list[list[bool]]:
+    """Return for each person's turns whether under 30 % of the turn lies in the segments of that person's track."""
+    covered = np.zeros((len(scene.people), round(scene.seconds * _GRID_RATE)))
+    tracks, people = assigned_tracks(found, scene)
+    covered[people] = activity(found, scene.seconds)[tracks]
+    return [
+        [bool(row[_steps(*turn)].mean() < _KEPT_SHARE) for turn in person.turns]
+        for row, person in zip(covered, scene.people, strict=True)
+    ]
+
+
+def phantom_segments(found: Sequence[Segments], scene: BenchmarkScene) -> list[list[bool]]:
+    """Return for each track's segments whether its person says nothing in it. A surplus track has only phantoms."""
+    spoken = np.zeros((len(found), round(scene.seconds * _GRID_RATE)))
+    tracks, people = assigned_tracks(found, scene)
+    spoken[tracks] = activity(scene.segments, scene.seconds)[people]
+    return [[not row[_steps(*span)].any() for span in spans] for row, spans in zip(spoken, found, strict=True)]
+
+
+def assigned_tracks(found: Sequence[Segments], scene: BenchmarkScene) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices (pairs,) of tracks and of their people, paired one to one for the most shared speech."""
+    shared = activity(found, scene.seconds) @ activity(scene.segments, scene.seconds).T
+    return linear_sum_assignment(shared, maximize=True)
+
+
+def calibration(confidences: ArrayLike, is_true: ArrayLike, edges: Sequence[float]) -> list[tuple[int, float, float]]:
+    """Return each bin's number of segments, their mean confidence, and the share of them that are true.
+
+    The bins lie between the `edges`, and the last includes its upper edge. An empty bin has NaN for both means.
+    """
+    counts, confidence_sums, true_counts = (
+        np.histogram(confidences, edges, weights=None if weights is None else np.asarray(weights, float))[0]
+        for weights in (None, confidences, is_true)
+    )
+    divisors = np.where(counts > 0, counts, np.nan)
+    return list(zip(counts.tolist(), confidence_sums / divisors, true_counts / divisors, strict=True))
+
+
 def paired_elevations(found_deg: Sequence[tuple[float, float]], scene: BenchmarkScene) -> list[tuple[float, float]]:
     """Return pairs of a true and a found elevation in degrees, given each found speaker's azimuth and elevation.
 
@@ -109,3 +149,8 @@ def position_error_m(estimate: np.ndarray, truth: np.ndarray) -> float:
     estimate, truth = estimate - estimate.mean(axis=0), truth - truth.mean(axis=0)
     left, _, right = np.linalg.svd(estimate.T @ truth)
     return float(np.sqrt(np.mean(np.sum((estimate @ left @ right - truth) ** 2, axis=1))))
+
+
+def _steps(start_s: float, end_s: float) -> slice:
+    """Return the steps of the grid between two times."""
+    return slice(max(0, round(start_s * _GRID_RATE)), round(end_s * _GRID_RATE))

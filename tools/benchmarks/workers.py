@@ -6,10 +6,11 @@ It uses only the public names of mwslc_tf, so that it runs with any version, and
 import runpy
 import sys
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import redirect_stdout
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,13 +66,78 @@ def command_peak_mb(arguments: list[str]) -> float:
     return memory_mb()
 
 
-def find_speakers(audio: np.ndarray, rate: int, positions: np.ndarray, model: str, quick: bool) -> tuple[list, ...]:
-    """Return lists of the speakers' segments, (azimuth, elevation) in degrees, and tracks. `quick` omits tracks."""
+class FoundSpeaker(NamedTuple):
+    """What a file or a stream says of one speaker. A version that gives no confidences leaves that list empty."""
+
+    segments: list[tuple[float, float]]
+    confidences: list[float]  # There is one for each segment.
+    direction_deg: tuple[float, float | None]  # These are the azimuth and the elevation.
+    track: np.ndarray | None
+    ids: int = 1  # A stream can report one speaker under several ids, which `same_as` joins.
+
+
+def find_speakers(audio: np.ndarray, rate: int, positions: np.ndarray, model: str, quick: bool) -> list[FoundSpeaker]:
+    """Return the speakers of a file (samples, microphones). `quick` omits their tracks."""
     separator = mwslc_tf.Separator(positions, model)
     speakers: list[Any] = separator.locate(audio, rate) if quick else separator.separate(audio, rate).speakers
-    directions_deg = [(speaker.azimuth_deg, speaker.elevation_deg) for speaker in speakers]
-    tracks = [] if quick else [speaker.audio for speaker in speakers]
-    return [speaker.segments for speaker in speakers], directions_deg, tracks
+    return [
+        FoundSpeaker(
+            speaker.segments,
+            getattr(speaker, "segment_confidences", []),
+            (speaker.azimuth_deg, speaker.elevation_deg),
+            None if quick else speaker.audio,
+        )
+        for speaker in speakers
+    ]
+
+
+def stream_speakers(audio: np.ndarray, rate: int, positions: np.ndarray, model: str, quick: bool) -> list[FoundSpeaker]:
+    """Return the speakers of a stream (samples, microphones), after following `same_as`.
+
+    `quick` omits their tracks, and with them the post-filter, on which no segment depends.
+    """
+    stream = mwslc_tf.Stream(positions, rate, model, post_filter=not quick)
+
+    def blocks() -> Iterator["mwslc_tf.StreamBlock"]:
+        for start in range(0, len(audio), rate):
+            yield from stream.push(audio[start : start + rate])
+        yield from stream.flush()
+
+    return speakers_of_blocks(blocks(), rate, None if quick else len(audio))
+
+
+def speakers_of_blocks(blocks: Iterable["mwslc_tf.StreamBlock"], rate: int, samples: int | None) -> list[FoundSpeaker]:
+    """Return the speakers of a stream's blocks, after following `same_as`. Given `samples`, they have their tracks.
+
+    A segment is a run of blocks in which one id is active, and its confidence is their highest, as in result.json.
+    """
+    runs: dict[int, list[tuple[int, int, list[float]]]] = defaultdict(list)
+    tracks: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(samples or 0, np.float32))
+    latest: dict[int, Any] = {}
+    for block in blocks:
+        stop = block.start + block.samples
+        for speaker in block.speakers:
+            latest[speaker.id], own = speaker, runs[speaker.id]
+            if samples:
+                tracks[speaker.id][block.start : stop] = speaker.audio
+            if speaker.active:
+                start, _, confidences = own.pop() if own and own[-1][1] == block.start else (block.start, stop, [])
+                confidences += [speaker.confidence] if hasattr(speaker, "confidence") else []
+                own.append((start, stop, confidences))
+    ids_of: dict[int, list[int]] = defaultdict(list)
+    for number in latest:
+        last = number
+        while latest[last].same_as is not None:
+            last = latest[last].same_as
+        ids_of[last].append(number)
+    found = []
+    for last, ids in ids_of.items():
+        joined = sorted(run for number in ids for run in runs[number])
+        segments = [(start / rate, stop / rate) for start, stop, _ in joined]
+        highest = [max(confidences) for *_, confidences in joined if confidences]
+        track = np.sum([tracks[number] for number in ids], axis=0) if samples else None
+        found.append(FoundSpeaker(segments, highest, (latest[last].azimuth_deg, None), track, len(ids)))
+    return found
 
 
 def run_product(audio: np.ndarray, positions: np.ndarray, count: int, model: str, settings: dict) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from benchmarks.scenes.meetings import KINDS, meeting_scene
 from benchmarks.scenes.plans import PLANNERS
 from benchmarks.scenes.rendering import people_scene
 from benchmarks.tables import Output, cell
-from benchmarks.workers import find_speakers
+from benchmarks.workers import find_speakers, stream_speakers
 
 Outcome = dict[str, Any]  # It holds one scene's scores by name.
 
@@ -36,14 +36,16 @@ def people(
     checkout: Path | None = None,
     jobs: int = 1,
     quick: bool = False,
+    stream: bool = False,
     json: Path | None = None,
 ) -> Output:
     """Score scenes of people who move, take turns and stand anywhere. The manual reports --split benchmark.
 
     Each scene is rendered once, into the cache's folder SPLIT/KIND-NN. Delete these after changing the simulation.
+    A stream is scored after following `same_as`.
     """
     names = list(product(kinds, range(_SCENES_PER_KIND[split])[:limit]))
-    score = partial(_score_people_scene, data, cache, split, model, quick, checkout)
+    score = partial(_score_people_scene, data, cache, split, model, quick, checkout, stream)
     with ProcessPoolExecutor(jobs) as pool:
         outcomes = list(tqdm(pool.map(score, names) if jobs > 1 else map(score, names), total=len(names), disable=None))
     if json:
@@ -91,19 +93,25 @@ def meetings(
         }
 
 
-def score_conversation(scene: BenchmarkScene, model: str, quick: bool = False, checkout: Path | None = None) -> Outcome:
+def score_conversation(
+    scene: BenchmarkScene, model: str, quick: bool = False, checkout: Path | None = None, stream: bool = False
+) -> Outcome:
     """Run the product, or the version in `checkout`, and return all of a scene's scores. A quick run has no tracks."""
+    run = stream_speakers if stream else find_speakers
     arguments = scene.audio, scene.sample_rate, scene.array.positions, model, quick
     if checkout is None:
-        found, directions_deg, tracks = find_speakers(*arguments)
+        speakers = run(*arguments)
     else:
         with fresh_process(checkout) as process:
-            found, directions_deg, tracks = process.submit(find_speakers, *arguments).result()
+            speakers = process.submit(run, *arguments).result()
+    found, directions_deg = [one.segments for one in speakers], [one.direction_deg for one in speakers]
+    tracks = [one.track for one in speakers if one.track is not None]
+    with_elevation_deg = [(azimuth, elevation) for azimuth, elevation in directions_deg if elevation is not None]
     return {
         "people": len(scene.people),
         "found": len(found),
         "azimuths_deg": [round(float(azimuth), 1) for azimuth, _ in directions_deg],
-        "elevations_deg": scores.paired_elevations([pair for pair in directions_deg if pair[1] is not None], scene),
+        "elevations_deg": scores.paired_elevations(with_elevation_deg, scene),
         "overlap_share": scores.overlap_share(scene.segments, scene.seconds),
         "joined_pairs": scores.joined_pairs(found, scene),
         "lost_share": scores.lost_share(found, scene),
@@ -124,13 +132,20 @@ def elevation_rows(pairs_deg: Sequence[tuple[float, float]]) -> Output:
 
 
 def _score_people_scene(
-    data: Path, cache: Path, split: str, model: str, quick: bool, checkout: Path | None, name: tuple[str, int]
+    data: Path,
+    cache: Path,
+    split: str,
+    model: str,
+    quick: bool,
+    checkout: Path | None,
+    stream: bool,
+    name: tuple[str, int],
 ) -> Outcome:
     """Return the scores of the scene with this kind and index. A lone walker is also scored when stationary."""
-    outcome = score_conversation(people_scene(data, cache, split, *name), model, quick, checkout)
+    outcome = score_conversation(people_scene(data, cache, split, *name), model, quick, checkout, stream)
     if name[0] == "walker" and not quick:
         stationary = people_scene(data, cache, split, *name, at_rest=True)
-        outcome["gain_at_rest_db"] = score_conversation(stationary, model, quick, checkout)["gain_db"]
+        outcome["gain_at_rest_db"] = score_conversation(stationary, model, quick, checkout, stream)["gain_db"]
     return {"kind": name[0], "index": name[1], **outcome}
 
 

@@ -18,8 +18,8 @@ from mwslc_tf.data.rooms.diffuse import diffuse_field
 from mwslc_tf.inputs.audio import read_mono
 
 _SEEDS = {"validation": 2701, "benchmark": 5309}
-_POSITION_ERROR_M = 0.0007  # This and the next three are standard deviations.
-_GAIN_ERROR_DB = 0.7
+POSITION_ERROR_M = 0.0007  # This and the next three are standard deviations.
+GAIN_ERROR_DB = 0.7
 FIDGET_M = 0.008
 HEAD_TURN_DEG = 45
 SENSOR_NOISE_DB = -45
@@ -46,7 +46,7 @@ def render(
     times, t60_s, snr_db = step_times(plan.seconds), rng.uniform(0.25, 0.7), rng.uniform(15, 30)
     rotation = Rotation.from_euler("z", rng.uniform(0, 360) if plan.hard_wall_x_m is None else 0, degrees=True)
     size, centre = room_around(rng, plan, rotation)
-    microphones = centre + rotation.apply(plan.microphones + rng.normal(0, _POSITION_ERROR_M, plan.microphones.shape))
+    microphones = centre + rotation.apply(plan.microphones + rng.normal(0, POSITION_ERROR_M, plan.microphones.shape))
     room = BenchmarkRoom(rng, size, t60_s, microphones, has_hard_wall=plan.hard_wall_x_m is not None)
 
     audio = np.zeros((round(plan.seconds * SAMPLE_RATE), len(microphones)), np.float32)
@@ -62,18 +62,18 @@ def render(
         image, direct = room.render(MovingSource(dry, centre + in_room, facing))
         audio += image
         references.append(direct[:, 0])
-        paths.append(_path(times, places @ plan.to_user_frame.T))
+        paths.append(angles_along(times, places @ plan.to_user_frame.T))
 
     speech_rms = audio.std()
     for sound in plan.sounds:
         places = np.tile(centre + rotation.apply(sound.place), (len(times), 1))
-        image, _ = room.render(MovingSource(_dry_sound(rng, sound, data / "more/sounds", len(audio)), places))
-        loudest_rms = np.sqrt(_running_power(image[:, 0]).max())
+        image, _ = room.render(MovingSource(dry_sound(rng, sound, data / "more/sounds", len(audio)), places))
+        loudest_rms = np.sqrt(running_power(image[:, 0]).max())
         audio += image * (speech_rms / loudest_rms * 10 ** (sound.level_db / 20))
     noise = diffuse_noise(rng, Corpus(data / AMBIENCE), MicrophoneArray(plan.microphones), len(audio))
     audio += noise * (speech_rms * 10 ** (-snr_db / 20))
     audio += rng.standard_normal(audio.shape, np.float32) * (speech_rms * 10 ** (SENSOR_NOISE_DB / 20))
-    gains = 10 ** (rng.normal(0, _GAIN_ERROR_DB, len(microphones)) / 20) * 0.5 / np.abs(audio).max()
+    gains = 10 ** (rng.normal(0, GAIN_ERROR_DB, len(microphones)) / 20) * 0.5 / np.abs(audio).max()
     people = [
         TruePerson(reference * gains[0], spoken.segments, path=path, voice=spoken.voice)
         for reference, spoken, path in zip(references, speech, paths, strict=True)
@@ -114,23 +114,24 @@ def wander(rng: np.random.Generator, times: np.ndarray, deviation: float, dimens
     return PchipInterpolator(knots, rng.normal(0, deviation, (len(knots), dimensions)))(times)
 
 
-def _path(times: np.ndarray, places: np.ndarray) -> list[list[float]]:
+def angles_along(times: np.ndarray, places: np.ndarray) -> list[list[float]]:
     """Return rows of time in seconds, azimuth and elevation in degrees, for the places (steps, 3)."""
     azimuths_deg, elevations_deg = angles_of(places)
     return np.stack([times, azimuths_deg.round(2) % 360, elevations_deg], axis=1).round(3).tolist()
 
 
-def _dry_sound(rng: np.random.Generator, sound: PlannedSound, folder: Path, samples: int) -> np.ndarray:
+def dry_sound(rng: np.random.Generator, sound: PlannedSound, folder: Path, samples: int) -> np.ndarray:
     """Return a signal (samples,) that is silent outside the sound's span, and starts just before a loud moment."""
     candidates = [path for path in audio_files(folder) if path.name.startswith(sound.name)]
     clip = read_mono(candidates[rng.integers(len(candidates))])
     start, end = (round(edge * SAMPLE_RATE) for edge in sound.span)
-    power = _running_power(clip)
+    power = running_power(clip)
     loud_moment = rng.choice(len(clip), p=power / power.sum())
     excerpt = np.resize(np.roll(clip, SAMPLE_RATE // 4 - loud_moment), end - start)
     fades = np.minimum(np.hanning(len(excerpt)) * 50, 1)
     return np.pad(excerpt * fades, (start, samples - end))
 
 
-def _running_power(signal: np.ndarray) -> np.ndarray:
+def running_power(signal: np.ndarray) -> np.ndarray:
+    """Return the power (samples,) in the 0.1 s around each sample."""
     return np.maximum(uniform_filter1d(signal.astype(float) ** 2, SAMPLE_RATE // 10), 0)

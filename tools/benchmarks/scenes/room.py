@@ -99,6 +99,45 @@ class BenchmarkRoom:
         self._add_late(image, source, active_steps)
         return image.T, direct.T
 
+    def add_seated(self, image: np.ndarray, source: MovingSource) -> np.ndarray:
+        """Add a source's sound to an image (microphones, samples), and return its direct sound at the first microphone.
+
+        The source must stay near one place, as it has one set of late reflections. Its silences cost no time.
+        """
+        stretches = self._stretches(source)
+        self._add_early(image, source, [step for first, stop in stretches for step in range(first, stop)])
+        tail = self._tail(source.places.mean(axis=0), _mean_gains(source))
+        reference = np.zeros(len(source.dry), np.float32)
+        for first, stop in stretches:
+            steps, span = slice(first, stop + 1), slice(first * self._step, stop * self._step)
+            facing = None if source.facing is None else source.facing[steps]
+            direct = self._direct(MovingSource(source.dry[span], source.places[steps], facing))
+            reference[span] = direct[0]
+            _add(image, direct, span.start)
+            _add(image, oaconvolve(source.dry[None, span], tail, axes=1), span.start)
+        return reference
+
+    def add_held(self, image: np.ndarray, source: MovingSource) -> None:
+        """Add a source's sound as `add_seated` does, but several times faster, as it moves only in its silences.
+
+        Each stretch of sound has one response, for the place and the head's direction at its middle.
+        """
+        lead, click = self._kernel_taps, np.zeros(self._step, np.float32)
+        click[lead] = 1
+        tail = np.pad(self._tail(source.places.mean(axis=0), _mean_gains(source)), ((0, 0), (lead, 0)))
+        for first, stop in self._stretches(source):
+            middle, response = [(first + stop - 1) // 2] * 2, tail.copy()
+            held = MovingSource(click, source.places[middle], None if source.facing is None else source.facing[middle])
+            _add(response, self._direct(held), 0)
+            self._add_early(response, held, [0, 1])
+            dry = source.dry[None, first * self._step : stop * self._step]
+            _add(image, oaconvolve(dry, response, axes=1)[:, lead:], first * self._step)
+
+    def _stretches(self, source: MovingSource) -> list[list[int]]:
+        """Return the first step of each stretch in which a source is active, and the step after its last."""
+        is_active = [source.dry[self._around(step)].any() for step in range(len(source.places))]
+        return np.flatnonzero(np.diff(is_active, prepend=False, append=False)).reshape(-1, 2).tolist()
+
     def _around(self, step: int) -> slice:
         """Return the samples between the step before this one and the step after it."""
         return slice(max(step - 1, 0) * self._step, (step + 1) * self._step)
@@ -154,8 +193,7 @@ class BenchmarkRoom:
             if all(np.linalg.norm(place - anchor) > _TAIL_SPACING_M for anchor in anchors):
                 anchors.append(place)
         nearest = np.linalg.norm(source.places[:, None] - np.array(anchors), axis=2).argmin(axis=1)
-        dipole = _DIPOLE_SHARES * (source.facing is not None)
-        mean_gains = np.sqrt((1 - dipole) ** 2 + dipole**2 / 3)
+        mean_gains = _mean_gains(source)
         for index, anchor in enumerate(anchors):
             shares = np.interp(np.arange(len(source.dry)) / self._step, np.arange(len(nearest)), nearest == index)
             dry = (source.dry * np.sqrt(shares)).astype(np.float32)  # Tails are uncorrelated, so their powers add.
@@ -230,6 +268,12 @@ def _kernels(sample_rate: int) -> np.ndarray:
 def _directivity(cosines: np.ndarray) -> np.ndarray:
     """Return a head's gains (bands, directions), 1 - b + b cos(angle to the nose), where b is the dipole share."""
     return 1 + _DIPOLE_SHARES[:, None] * (cosines - 1)
+
+
+def _mean_gains(source: MovingSource) -> np.ndarray:
+    """Return a source's RMS gain over all directions, (bands,)."""
+    dipole = _DIPOLE_SHARES * (source.facing is not None)
+    return np.sqrt((1 - dipole) ** 2 + dipole**2 / 3)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
