@@ -29,6 +29,7 @@ class Response:
     direct: np.ndarray  # (steps, taps): the direct path alone, at the first microphone
     late: np.ndarray  # (tails, microphones, taps)
     travelled_m: np.ndarray  # (steps,)
+    steps: np.ndarray | None = None  # (steps,): the steps' numbers, if only the source's `sounding_steps` are here
 
     @classmethod
     def stationary(cls, responses: np.ndarray, direct: np.ndarray) -> "Response":
@@ -62,25 +63,40 @@ def play(signals: np.ndarray, responses: Sequence[Response]) -> tuple[np.ndarray
 
     The direct paths are (sources, samples), at the first microphone.
     """
-    samples, moving = signals.shape[1], []
+    samples, moving, intermittent = signals.shape[1], [], []
     feeds, fixed, direct = [], [], np.empty(signals.shape, np.float32)
     for source, (signal, response) in enumerate(zip(signals, responses, strict=True)):
+        if response.steps is not None:
+            intermittent.append((source, response.steps))
+            continue
         if len(response.early) == 1:
             feeds.append(signal)
             fixed.append(padded_stack([response.early[0], response.late[0]]).sum(axis=0))
             direct[source] = convolve(signal[None], response.direct[None])[0]
             continue
-        travelled_m = np.interp(np.arange(samples), STEP * np.arange(len(response.early)), response.travelled_m)
-        angle = (2 * np.pi * _TAIL_CYCLES_PER_M * travelled_m).astype(np.float32)
-        feeds += [signal * np.cos(angle), signal * np.sin(angle)]
+        feeds += list(_tail_feeds(signal, response.travelled_m))
         fixed += list(response.late)
         moving.append((signal, response.early))
         direct[source] = _cross_faded(signal[None], response.direct[None, :, None])[0]
-    mixture = convolve(np.array(feeds), padded_stack(fixed))
+    shape = (responses[0].early.shape[1], samples)
+    mixture = convolve(np.array(feeds), padded_stack(fixed)) if feeds else np.zeros(shape, np.float32)
     if moving:
         walkers, early = zip(*moving, strict=True)
         mixture += _cross_faded(np.array(walkers), padded_stack(early))
+    for source, steps in intermittent:
+        direct[source] = 0
+        for rows in np.split(np.arange(len(steps)), np.flatnonzero(np.diff(steps) > 1) + 1):
+            start, stop = STEP * steps[rows[[0, -1]]]
+            _add_stretch(
+                signals[source, start:stop], responses[source], rows, mixture[:, start:], direct[source, start:]
+            )
     return mixture, direct
+
+
+def sounding_steps(signal: np.ndarray) -> np.ndarray:
+    """Return the numbers of the steps whose windows hold any sound. A moving source needs no others."""
+    has_sound = np.pad(signal != 0, (0, -len(signal) % STEP)).reshape(-1, STEP).any(axis=1)
+    return np.flatnonzero(np.append(has_sound, False) | np.append(False, has_sound))
 
 
 def padded_stack(responses: Sequence[np.ndarray]) -> np.ndarray:
@@ -97,17 +113,35 @@ def step_count(samples: int) -> int:
     return -(-samples // STEP) + 1
 
 
-def _cross_faded(signals: np.ndarray, responses: np.ndarray) -> np.ndarray:
+def _tail_feeds(signal: np.ndarray, travelled_m: np.ndarray) -> np.ndarray:
+    """Return what a moving source sends into its two tails, (2, samples)."""
+    travelled_m = np.interp(np.arange(len(signal)), STEP * np.arange(len(travelled_m)), travelled_m)
+    angle = (2 * np.pi * _TAIL_CYCLES_PER_M * travelled_m).astype(np.float32)
+    return np.array([signal * np.cos(angle), signal * np.sin(angle)])
+
+
+def _add_stretch(
+    sound: np.ndarray, response: Response, rows: np.ndarray, mixture: np.ndarray, direct: np.ndarray
+) -> None:
+    """Add a sound that spans these consecutive rows of a response to the start of a mixture and of a direct path."""
+    samples = min(len(direct), len(sound) + max(response.early.shape[-1], response.late.shape[-1]))
+    mixture[:, :samples] += convolve(_tail_feeds(sound, response.travelled_m[rows]), response.late, samples)
+    mixture[:, :samples] += _cross_faded(sound[None], response.early[None, rows], samples)
+    direct[:samples] += _cross_faded(sound[None], response.direct[None, rows, None], samples)[0]
+
+
+def _cross_faded(signals: np.ndarray, responses: np.ndarray, length: int | None = None) -> np.ndarray:
     """Return signals (sources, samples) through responses (sources, steps, outputs, taps), as (outputs, samples).
 
-    Each step's responses get the signal under a triangular window around that step.
+    Each step's responses get the signal under a triangular window around that step. The result is as long as the
+    signals, unless `length` is given.
     """
     (sources, samples), (_, steps, _, taps) = signals.shape, responses.shape
     hops = np.pad(signals, ((0, 0), (STEP, steps * STEP - samples))).reshape(sources, steps + 1, STEP).swapaxes(0, 1)
     rise = np.arange(STEP, dtype=np.float32) / STEP
     segments = np.concatenate([hops[:-1] * rise, hops[1:] * (1 - rise)], axis=-1)
     played = convolve(segments, responses.swapaxes(0, 1), 2 * STEP + taps - 1)
-    return _overlap_added(played.swapaxes(0, 1), STEP, STEP + samples)[:, STEP:]
+    return _overlap_added(played.swapaxes(0, 1), STEP, STEP + (length or samples))[:, STEP:]
 
 
 def _overlap_added(blocks: np.ndarray, hop: int, samples: int) -> np.ndarray:

@@ -5,13 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mwslc_tf.core.geometry import MicrophoneArray, normalised, unit_vectors
-from mwslc_tf.core.stft import HOP, frame_count
+from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
 from mwslc_tf.data.corpus import Corpus
 from mwslc_tf.data.rooms.arrays import MOST_MICROPHONES
 from mwslc_tf.data.rooms.bank import MAX_SPEAKERS
-from mwslc_tf.data.rooms.convolution import STEP, Response
-from mwslc_tf.data.rooms.image_sources import Trajectory
+from mwslc_tf.data.rooms.convolution import Response
 from mwslc_tf.data.rooms.pool import FreshRooms, RoomPaths, StoredRooms
 from mwslc_tf.data.scenes import presets, staging
 from mwslc_tf.data.scenes.distributions import Counts, RoomKind, SceneDistribution, choose
@@ -136,7 +134,11 @@ class SceneSampler:
         room = staging.with_capsules(rng, staging.with_panels(rng, room, rooms), array, rooms)
         errors = error_filters(rng, sources, len(array), strength=float(rng.random() < rooms.error_share))
         responses = [room.response(rng, *source, reflections) for source in zip(trajectories, errors, strict=True)]
-        return array, responses, [_path(trajectory, room.centre, samples) for trajectory in trajectories]
+        return (
+            array,
+            responses,
+            [staging.direction_path(trajectory, room.centre, samples) for trajectory in trajectories],
+        )
 
 
 class HardSceneSampler(SceneSampler):
@@ -151,10 +153,3 @@ class LifelikeSceneSampler(SceneSampler):
 
     def __init__(self, rooms: RoomPaths | FreshRooms | None, speech: Corpus, noise: Corpus | None = None) -> None:
         super().__init__(rooms, speech, noise, presets.LIFELIKE)
-
-
-def _path(trajectory: Trajectory, centre: np.ndarray, samples: int) -> np.ndarray:
-    """Return the directions (frames, 3) of a moving source, or (1, 3) of a stationary one."""
-    steps = np.arange(len(trajectory.positions))
-    times = np.arange(frame_count(samples) if len(steps) > 1 else 1) * HOP / STEP
-    return normalised(np.transpose([np.interp(times, steps, axis) for axis in trajectory.positions.T]) - centre)

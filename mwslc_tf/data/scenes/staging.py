@@ -15,7 +15,7 @@ from mwslc_tf.core.geometry import (
     unit_vectors,
 )
 from mwslc_tf.core.sphere import Sphere
-from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.core.stft import HOP, SAMPLE_RATE, frame_count
 from mwslc_tf.data.rooms.arrays import random_array
 from mwslc_tf.data.rooms.convolution import STEP, step_count
 from mwslc_tf.data.rooms.diffuse import diffuse_mixing
@@ -142,6 +142,13 @@ def random_talkers(
         turns_deg = rng.uniform(0, 60) * _wave(rng, len(path), 0.1, 0.6)
         talkers.append(Trajectory(path, unit_vectors(heading_deg + turns_deg), rng.uniform(0.3, 0.9)))
     return talkers
+
+
+def direction_path(trajectory: Trajectory, centre: np.ndarray, samples: int) -> np.ndarray:
+    """Return the directions (frames, 3) of a moving source, or (1, 3) of a stationary one."""
+    steps = np.arange(len(trajectory.positions))
+    times = np.arange(frame_count(samples) if len(steps) > 1 else 1) * HOP / STEP
+    return normalised(np.transpose([np.interp(times, steps, axis) for axis in trajectory.positions.T]) - centre)
 
 
 def _random_layout(rng: np.random.Generator) -> np.ndarray:

@@ -63,6 +63,25 @@ def calls(rng: np.random.Generator, samples: int) -> np.ndarray:
     return sound
 
 
+def knocks(rng: np.random.Generator, samples: int) -> np.ndarray:
+    """Return 1 to 9 blows a second on one object, as from a door, a cup or a keyboard."""
+    count = 1 + int(rng.uniform(1, 9) * samples / SAMPLE_RATE)
+    blows = np.bincount(rng.integers(samples, size=count), rng.uniform(0.3, 1, count), samples)
+    time_s, decay_s = np.arange(SAMPLE_RATE // 4) / SAMPLE_RATE, 0.003 * 15 ** rng.random()
+    modes = np.sin(2 * np.pi * np.outer(80 * 2 ** rng.uniform(0, 3) * 2 ** rng.uniform(0, 3.5, 6), time_s)).sum(axis=0)
+    blow = modes * np.exp(-time_s / decay_s) + 3 * steady(rng, len(time_s)) * np.exp(-2 * time_s / decay_s)
+    return scipy.signal.oaconvolve(blows.astype(np.float32), blow.astype(np.float32))[:samples]
+
+
+def music(rng: np.random.Generator, samples: int) -> np.ndarray:
+    """Return two or three instruments at once, at times with a drum."""
+    parts = [tones(rng, samples) for _ in range(rng.integers(2, 4))]
+    if rng.random() < 0.5:
+        age = np.arange(samples) % rng.integers(SAMPLE_RATE // 4, SAMPLE_RATE)
+        parts.append(steady(rng, samples) * np.exp(-age / rng.uniform(200, 1500)))
+    return np.sum([part * rng.uniform(0.3, 1) / (part.std() + 1e-9) for part in parts], axis=0)
+
+
 def far_too_fast_or_slow(rng: np.random.Generator, speech: np.ndarray, samples: int) -> np.ndarray:
     """Return speech that is 2.3 to 4 times too fast or too slow, and so resembles a bird or a beast."""
     speed = rng.uniform(2.3, 4) ** rng.choice([-1, 1])

@@ -56,10 +56,10 @@ def laugh(rng: np.random.Generator, word: np.ndarray, samples: int) -> np.ndarra
     bursts = np.sin(np.pi * np.minimum(beats % 1 / rng.uniform(0.5, 0.8), 1)) ** 2
     semitones = rng.uniform(4, 12) - rng.uniform(1, 6) * place + 2 * bursts
     voiced = (
-        _vowel_of(rng, word, semitones, rng.uniform(0.2, 1.2)) * bursts * rng.uniform(0.5, 1, 64)[beats.astype(int)]
+        _vowel_of(rng, word, semitones, rng.uniform(0.1, 0.7)) * bursts * rng.uniform(0.5, 1, 64)[beats.astype(int)]
     )
     breath = whispered(rng, _vowel_of(rng, word, semitones, 1.0)) * np.minimum(place / 0.05, 1)
-    return _as_loud_as((voiced + 0.12 * breath) * (1 - place) ** rng.uniform(0.3, 1), word)
+    return _as_loud_as((voiced + rng.uniform(0.02, 0.07) * breath) * (1 - place) ** rng.uniform(0.3, 1), word)
 
 
 def through_loudspeaker(rng: np.random.Generator, sound: np.ndarray) -> np.ndarray:
