@@ -19,7 +19,8 @@ _LOOP_SAMPLES = 20 * SAMPLE_RATE  # A lasting sound repeats after this many samp
 _EVENT_SOURCE_SAMPLES = 6 * SAMPLE_RATE
 _EVENTS = NoiseDistribution({"unsteady": 0.88, "calls": 0.06, "tones": 0.06}, most_speed=1.3, colour_db=3.0)
 _MACHINES = NoiseDistribution({"recorded": 0.55, "steady": 0.33, "mains": 0.12}, colour_db=4.0)
-_AMBIENCE_DB = {(-14.0, -5.0): 0.3, (-25.0, -14.0): 0.4, (-50.0, -25.0): 0.3}
+# A room adds about 4 dB to speech, so these lie 5 to 14, 14 to 25, and 25 to 50 dB below what the microphones hear.
+_AMBIENCE_DB = {(-10.0, -1.0): 0.3, (-21.0, -10.0): 0.4, (-46.0, -21.0): 0.3}
 _BACKGROUND = BackgroundDistribution(
     ambience_kinds={"recorded": 0.4, "steady": 0.6},
     hiss_db={(-70, -35): 0.9, (-35, -18): 0.1},

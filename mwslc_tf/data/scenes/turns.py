@@ -68,7 +68,7 @@ def plan_turns(rng: np.random.Generator, people: int, seconds: float) -> list[li
 
 def _reply(rng: np.random.Generator, start_s: float, seconds: float) -> Turn:
     style = choose(rng, _REPLY_STYLES)
-    length_s = rng.uniform(0.6, 1.8) if style == "laugh" else rng.uniform(0.28, 0.8)
+    length_s = rng.uniform(0.6, 1.8) if style == "laugh" else rng.uniform(0.35, 0.8)
     return Turn(start_s, min(start_s + length_s, seconds), style)
 
 

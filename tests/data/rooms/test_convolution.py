@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mwslc_tf.data.rooms.convolution import STEP, Response, convolve, play, step_count
+from mwslc_tf.data.rooms.convolution import STEP, Response, convolve, play, sounding_steps, step_count
 
 
 @pytest.mark.parametrize(("length", "taps"), [(1, 1), (500, 700), (20000, 90), (20000, 4500)])
@@ -29,3 +29,16 @@ def test_a_moving_source_is_cross_faded_between_its_responses_beside_a_stationar
     np.testing.assert_allclose(mixture[0], summed(windowed, early[:, 0]) + summed(swung, late[:, 0]), atol=1e-4)
     np.testing.assert_allclose(direct[0], summed(windowed, early[:, 0, :5]), atol=1e-4)
     np.testing.assert_allclose(direct[1], summed(signals[1:], late[:1, 0, :3]), atol=1e-4)
+
+
+def test_a_moving_source_needs_responses_only_where_it_sounds(rng):
+    samples = 9 * STEP + 123
+    signal, steps = rng.standard_normal(samples, np.float32), step_count(samples)
+    signal[:100] = signal[STEP + 5 : 4 * STEP] = signal[5 * STEP : 8 * STEP + 7] = 0
+    early, late = rng.standard_normal((steps, 2, 40), np.float32), rng.standard_normal((2, 2, 3000), np.float32)
+    travelled_m, kept = 0.1 * np.arange(steps), sounding_steps(signal)
+    assert kept.tolist() == [0, 1, 2, 4, 5, 8, 9, 10]
+    whole = play(signal[None], [Response(early, early[:, 0], late, travelled_m)])
+    sparse = play(signal[None], [Response(early[kept], early[kept, 0], late, travelled_m[kept], kept)])
+    for found, expected in zip(sparse, whole, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-3)
