@@ -123,3 +123,10 @@ def coincident(patterns):
 def test_a_recording_that_shows_no_array_is_refused(rng, make, cause):
     with pytest.raises(InputError, match=cause):
         estimated(make(rng))
+
+
+def test_a_buzz_on_all_channels_is_not_taken_for_coincident_capsules(demo_audio, rng):
+    buzz = rng.standard_normal(len(demo_audio)) + (np.arange(len(demo_audio)) % 160 / 160 - 0.5)
+    rig = estimated(demo_audio + 0.3 * demo_audio.std() * buzz[:, None])
+    assert error_m(rig.positions, parse_array(DEMO_ARRAY).positions) < 0.01
+    assert rig.faults == []

@@ -9,6 +9,7 @@ fits a pair's decay coherence y[f] with a wider linear model of its own:
 - g = 3/4 j0 + 1/4 J0 adds the coherence J0 of horizontally travelling sound, since rooms are wider than they are high.
 - The spherical Bessel functions j1 and j2 allow for more sound from some directions than from others.
 - The sum is what is left of the talkers' wavefronts. Each b_w is a combination of three smooth spectral shapes.
+  One more term, with the TDOA 0 and the shape of the noise floor, takes what is left of a buzz on all channels.
 - The terms are scaled down where the noise floor dominates, since most of that floor is incoherent sensor noise.
 
 The coefficients have Gaussian priors and e is white, so the best fit at each d is a ridge regression. Its penalised
@@ -120,6 +121,8 @@ def wavefront_basis(field: SoundField, wavefronts: Wavefronts, pairs: tuple[np.n
     noise, tilt = field.noise_shares, np.linspace(-1, 1, len(field.wavenumbers), dtype=np.float32)
     shapes = [1 - noise, _NOISE_RELATIVE_STD * noise, 0.6 * tilt]
     terms = _WAVEFRONT_PRIOR_STD * _as_real(np.concatenate([shape * cross_spectra for shape in shapes], axis=1))
+    common = field.common_share * _as_real(np.array([noise, noise * tilt]))
+    terms = np.concatenate([terms, np.broadcast_to(common, (len(terms), *common.shape))], axis=1)
     root = np.linalg.cholesky(terms @ terms.swapaxes(1, 2) + _ERROR_VARIANCE * np.eye(terms.shape[1]))
     return np.linalg.inv(root).astype(np.float32) @ terms
 

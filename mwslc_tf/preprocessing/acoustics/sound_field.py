@@ -11,6 +11,7 @@ Where the power has just fallen, little but reverberation is left. The decays' c
     C[f] = sum_t (w / S) x x^H,    w = 1 / (1 + (S / (0.3 R))^4),
 
 normalised to a unit diagonal. The weights use the smoothed power, because a bin's own power would bias the coherence.
+An electrical buzz that all channels share would make them seem coincident, so its part of C is subtracted.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ _LOWEST_BIN, _HIGHEST_HZ = 3, 7500
 _SMOOTHING_BINS, _RECENT_FRAMES, _DECAY_RATIO = 9, 6, 0.3
 _ONSET_SHARE, _MAX_ONSETS_PER_BIN = 0.12, 160
 _RUMBLE_BINS = 10
-_BINS_AT_ONCE = 16
+_BINS_AT_ONCE, _MAX_FLOOR_FRAMES = 16, 200
 _MIN_BANDWIDTH_HZ, _EMPTY_BAND_DB = 3000, -50
 _MIN_BINS, _IN_PHASE_RAD, _JOINT_STEREO_SHARE = 32, 0.05, 0.3
 _FFT_SIZE, _MAX_LAG_M = 4 * FRAME_LENGTH, 2.4
@@ -44,6 +45,7 @@ class SoundField:
         onsets: Unit phasors (bins, onsets, microphones).
         decay_coherence: The complex coherence (bins, microphones, microphones) of the decays.
         noise_shares: The share (bins,) of the decays' power that is the stationary noise floor.
+        common_share: The share of that floor that is the same on all channels, and is left out of the coherence.
         chance_coherence: The RMS of `decay_coherence` that unrelated channels would reach by chance.
         seconds: The duration of the analysed sound.
     """
@@ -52,6 +54,7 @@ class SoundField:
     onsets: np.ndarray
     decay_coherence: np.ndarray
     noise_shares: np.ndarray
+    common_share: float
     chance_coherence: float
     seconds: float
 
@@ -67,18 +70,18 @@ class SoundField:
         recent = _recent_mean(smooth, _RECENT_FRAMES)
         shares = 1e-3 + 1 / (1 + np.square(np.square(np.minimum(smooth / (_DECAY_RATIO * recent), 100))))
         weights, chance = shares / smooth, float(np.sqrt(np.mean((shares**2).sum(axis=0) / shares.sum(axis=0) ** 2)))
-        noise_shares = (weights * np.minimum(_noise_floor(smooth), smooth)).sum(axis=0) / (weights * smooth).sum(axis=0)
-        covariance = _covariance(spectrum, weights.T)
-        rms = np.sqrt(np.einsum("fmm->fm", covariance).real) + 1e-12
-        coherence = covariance / (rms[:, :, None] * rms[:, None])
+        floor = _noise_floor(smooth)
+        noise_shares = (weights * np.minimum(floor, smooth)).sum(axis=0) / (weights * smooth).sum(axis=0)
+        common, coherence = _common_share(spectrum, smooth < floor), _coherence(spectrum, weights.T)
+        coherence -= common * noise_shares[:, None, None] * (1 - np.eye(spectrum.shape[-1]))
 
         rise = (power / (_recent_mean(power, 3) + 0.3 * recent)).T
         count = int(np.clip(_ONSET_SHARE * len(power), 1, _MAX_ONSETS_PER_BIN))
         onsets = spectrum[np.arange(bins)[:, None], np.argpartition(-rise, count - 1, axis=1)[:, :count]]
         onsets /= np.abs(onsets) + 1e-30
         kept = _bins_below_joint_stereo(onsets)
-        wavenumbers = WAVENUMBERS[:kept].astype(np.float32)
-        return cls(wavenumbers, onsets[:kept], coherence[:kept], noise_shares[:kept], chance, len(power) / FRAME_RATE)
+        wavenumbers, seconds = WAVENUMBERS[:kept].astype(np.float32), len(power) / FRAME_RATE
+        return cls(wavenumbers, onsets[:kept], coherence[:kept], noise_shares[:kept], common, chance, seconds)
 
     @property
     def microphones(self) -> int:
@@ -131,13 +134,25 @@ def _equalised_power(spectrum: np.ndarray) -> np.ndarray:
     return np.tensordot(levels.mean() / levels, powers, 1)
 
 
-def _covariance(spectrum: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return sum_t weight x x^H for a spectrum (bins, frames, microphones), a few bins at a time to save memory."""
+def _coherence(spectrum: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return sum_t weight x x^H with a unit diagonal, for (bins, frames, microphones). It takes few bins at a time."""
     sums = []
     for start in range(0, len(spectrum), _BINS_AT_ONCE):
         band = np.ascontiguousarray(spectrum[start : start + _BINS_AT_ONCE])
         sums.append((band * weights[start : start + _BINS_AT_ONCE, :, None]).swapaxes(1, 2) @ band.conj())
-    return np.concatenate(sums)
+    covariance = np.concatenate(sums)
+    rms = np.sqrt(np.einsum("fmm->fm", covariance).real) + 1e-12
+    return covariance / (rms[:, :, None] * rms[:, None])
+
+
+def _common_share(spectrum: np.ndarray, is_floor: np.ndarray) -> float:
+    """Return the share of the noise floor that is the same on all channels, from its cells (frames, bins).
+
+    It is the real coherence of the least coherent pair, averaged over the bins. Noise in the room has little of that.
+    """
+    stride = 1 + len(is_floor) // _MAX_FLOOR_FRAMES
+    coherence = _coherence(spectrum[:, ::stride], is_floor[::stride].T)
+    return max(0.0, float(coherence.real.mean(axis=0).min()))
 
 
 def _occupied_bins(power: np.ndarray) -> int:
@@ -168,7 +183,7 @@ def _bins_below_joint_stereo(onsets: np.ndarray) -> int:
 
 def _noise_floor(power: np.ndarray) -> np.ndarray:
     """Return the stationary power (bins,) in (frames, bins). Its 5th percentile lies about a third below its mean."""
-    ranked = np.sort(power[:: 1 + len(power) // 200], axis=0)
+    ranked = np.sort(power[:: 1 + len(power) // _MAX_FLOOR_FRAMES], axis=0)
     return 1.5 * ranked[len(ranked) // 20]
 
 
