@@ -116,7 +116,7 @@ def _noises(
     for place in places:
         style = rng.random()
         if style < 0.35 and situation.roles:
-            mouth = situation.roles[rng.integers(len(situation.roles))].trajectory.positions[0]
+            mouth = situation.roles[int(rng.integers(len(situation.roles)))].trajectory.positions[0]
             place = mouth + rng.uniform(0, 0.3) * (centre - mouth) * [1, 1, 0] - [0, 0, rng.uniform(0.1, 0.45)]
         elif style < 0.55:
             place = centre + stage.nearest_m * rng.uniform(0.8, 1.5) * unit_vectors(rng.uniform(0, 360))

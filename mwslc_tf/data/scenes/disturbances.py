@@ -89,7 +89,7 @@ class Disturbances:
         return replace(background, ambience=ambience, buzz=buzz if buzz is None else np.resize(buzz, self.samples))
 
     def _sounds(self, rng: np.random.Generator, samples: int) -> Sounds:
-        return Sounds(self.speech, self.noises[rng.integers(len(self.noises))] if self.noises else None, samples)
+        return Sounds(self.speech, self.noises[int(rng.integers(len(self.noises)))] if self.noises else None, samples)
 
     def _looped(self, rng: np.random.Generator, sound: np.ndarray, level_db: Range) -> np.ndarray:
         gain = random_level(rng, *level_db) / max(sound.std(), 1e-9)

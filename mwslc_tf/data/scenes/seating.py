@@ -186,7 +186,7 @@ def _possible_seats(rng: np.random.Generator, stage: Stage, count: int) -> np.nd
     while True:
         towards = unit_vectors(front_deg + rng.uniform(-spread_deg, spread_deg, _CANDIDATES))
         places = centre + rng.uniform(stage.nearest_m, farthest_m, (_CANDIDATES, 1)) * towards
-        places[:, 2] = rng.uniform(*heights_m, _CANDIDATES)
+        places[:, 2] = rng.uniform(heights_m[0], heights_m[1], _CANDIDATES)
         if (fits := (places == stage.inside(places)).all(axis=1)).any():
             return places[fits]
 
