@@ -38,10 +38,17 @@ def steered(rng, grid):
         "speaker_steering": np.stack([table, table[..., [1, 0, 2]]]) if on_sphere else table,
     }
     shapes = dict.fromkeys(["coding", "presence"], (FRAMES, 90, 5 if on_sphere else 1))
-    shapes |= {"masks": (3, FRAMES, 256, 2)} | ({} if on_sphere else {"rise": (FRAMES, 90, 2)})
+    shapes |= {"masks": (3, FRAMES, 256, 2)} | (
+        {"activity": (FRAMES, 90, 5)} if on_sphere else {"rise": (FRAMES, 90, 2)}
+    )
     targets = {name: rng.random((1, *shape), np.float32) for name, shape in shapes.items()}
     targets["masks"][:, 2] = -1
-    return model, {name: x[None] for name, x in inputs.items()}, targets, networks.steered_losses(grid)
+    return (
+        model,
+        {name: x[None] for name, x in inputs.items()},
+        targets,
+        networks.steered_losses(grid, activity=on_sphere),
+    )
 
 
 def of_the_paper(rng, build, loss, at_directions=False):

@@ -8,6 +8,7 @@ from mwslc_tf.data.examples.datasets import numbered_examples
 from mwslc_tf.data.examples.on_device import Tensors, steered_example
 from mwslc_tf.data.examples.steered import FIELD_AXES, MASK_SLOTS, SteeredScenes
 from mwslc_tf.data.scenes import SceneSampler
+from mwslc_tf.networks.losses import check_grid
 
 __all__ = ["scene_dataset"]
 
@@ -22,18 +23,24 @@ def scene_dataset(
     scenes: int | None = None,
     shard: tuple[int, int] = (0, 1),
     grid: str = "azimuth",
+    activity: bool = False,
 ) -> tf.data.Dataset:
     """Return batches of (inputs, targets) for `build_steered`'s model with that `grid`, endless without `scenes`.
 
     Scene i depends on `seed` and i alone, and the first is number `start`. `shard` (k, n) keeps the kth of every n.
     The scenes of a batch share their numbers of microphones and of masks, so nothing is padded.
+
+    `activity` adds the target of that name, which needs the grid "sphere". It is off by default, because Keras refuses
+    a target for which a model has no output.
     """
+    check_grid(grid, activity)
     source = SteeredScenes(sampler, seconds, seed, grid)
     shapes = {
         name: tuple(source.sizes.get(axis) if isinstance(axis, str) else axis for axis in axes)
         for name, axes in FIELD_AXES[grid].items()
     }
-    examples = numbered_examples(source.example, shapes, partial(steered_example, grid=grid), start, scenes, shard)
+    complete = partial(steered_example, grid=grid, activity=activity)
+    examples = numbered_examples(source.example, shapes, complete, start, scenes, shard)
     return examples.group_by_window(_shape_key, lambda _, window: window.batch(batch_size), batch_size).prefetch(2)
 
 

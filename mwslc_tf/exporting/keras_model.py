@@ -19,6 +19,7 @@ from mwslc_tf.core.sphere import RINGS
 from mwslc_tf.core.stft import BINS, HOP, stft
 from mwslc_tf.core.storage import replacing
 from mwslc_tf.exporting.keras_estimators import KerasCodingEstimator, KerasSteeredEstimator, coding_of
+from mwslc_tf.networks.activity import has_untrained_activity
 from mwslc_tf.networks.calibration import Calibration, model_inputs, read_calibration, with_calibration
 from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.graph import StreamingGraph
@@ -186,7 +187,10 @@ def open_keras_model(source: Any) -> KerasModel:
 def _steered_graph(model: keras.Model) -> LayerGraph:
     graph = LayerGraph(model)
     on_rings = "coding" in graph.outputs and graph.outputs["coding"].shape[-1] == RINGS
-    needed = [*direction_outputs([] if on_rings else ["rise"]), "masks"]
+    # An output that has not been trained would report no speech anywhere, so the model runs without it.
+    has_activity = "activity" in graph.outputs and not has_untrained_activity(model)
+    optional = ["activity"] if has_activity and graph.outputs["activity"].shape[-1] == RINGS else []
+    needed = [*direction_outputs(optional if on_rings else ["rise"]), "masks"]
     if missing := [name for name in needed if name not in graph.outputs]:
         raise InputError(
             f"the steered model {model.name!r} has no output {missing[0]!r}; keep all the outputs of build_steered"

@@ -70,6 +70,8 @@ def _outputs(estimator: Estimator, spectrum: np.ndarray, directions: np.ndarray)
     outputs = {"likelihood": likelihoods.likelihood, "rise": 1 - np.cos(np.radians(likelihoods.elevation_deg))}
     if likelihoods.on_sphere is not None:
         outputs["sphere"] = likelihoods.on_sphere
+    if likelihoods.activity is not None and likelihoods.activity_on_sphere is not None:
+        outputs |= {"activity": likelihoods.activity, "sphere_activity": likelihoods.activity_on_sphere}
     if len(directions):
         masks = estimator.masks(spectrum, directions[:, 0], directions[:, 1])
         outputs["masks"] = np.stack([masks.ratio, masks.direct])

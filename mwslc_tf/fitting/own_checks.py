@@ -23,10 +23,10 @@ def check_coding_network(model: Any, microphones: int, bins: int, directions: in
 
 
 def check_steered_network(model: Any, outputs: Collection[str]) -> None:
-    """Refuse a model that lacks the steered network's inputs or these outputs."""
+    """Refuse a model that lacks the steered network's inputs or these outputs. The output `activity` is optional."""
     _check_is_built(model)
     for tensors, names in ((model.input, INPUT_SHAPES), (model.output, outputs)):
-        if not isinstance(tensors, Mapping) or set(tensors) != set(names):
+        if not isinstance(tensors, Mapping) or set(tensors) - {"activity"} != set(names):
             raise InputError(
                 f"the recipe's network is 'steered', but the model from `build` does not have exactly the tensors "
                 f"{', '.join(names)}; for a model from audio to a coding, set model.network to 'mc-cruse'"

@@ -1,4 +1,4 @@
-"""Initialise a steered network from one that has the other grid ("azimuth" or "sphere").
+"""Initialise a steered network from one that has the other grid ("azimuth" or "sphere"), or other outputs.
 
 The two grids share their first three elevation rings. Only the output layers and the layers that read the rings differ.
 """
@@ -11,6 +11,8 @@ from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.networks.pretrained import load_pretrained
 from mwslc_tf.runtime.steered import is_on_sphere
 
+_OPTIONAL_OUTPUTS = {"rise", "activity"}
+
 
 def initial_weights(model: keras.Model, name: str) -> list[np.ndarray]:
     """Return the weights of a recipe's `initial_model`, for `model.set_weights`."""
@@ -20,17 +22,25 @@ def initial_weights(model: keras.Model, name: str) -> list[np.ndarray]:
 
 
 def for_grid_of(model: keras.Model, initial: keras.Model) -> list[np.ndarray]:
-    """Return the initial model's weights, converted to the grid of `model` if the two grids differ."""
+    """Return the initial model's weights, converted to the grid and the outputs of `model`.
+
+    A missing `rise` keeps the weights of `model`. A missing `activity` starts as a copy of `presence`, which differs
+    from it only in pauses.
+    """
     names, initial_names = _layer_names(model), _layer_names(initial)
-    if "presence" not in names & initial_names or is_on_sphere(names) == is_on_sphere(initial_names):
+    if "presence" not in names & initial_names or names & _OPTIONAL_OUTPUTS == initial_names & _OPTIONAL_OUTPUTS:
         return initial.get_weights()
-    old_rings, new_rings = (steering.RINGS, sphere.RINGS) if is_on_sphere(names) else (sphere.RINGS, steering.RINGS)
-    remaining = iter([value for layer in initial.layers if layer.name != "rise" for value in layer.get_weights()])
+    old_rings, new_rings = (sphere.RINGS if is_on_sphere(one) else steering.RINGS for one in (initial_names, names))
+    shared = [layer for layer in initial.layers if layer.name not in _OPTIONAL_OUTPUTS]
+    remaining = iter([value for layer in shared for value in layer.get_weights()])
     weights = []
     for layer in model.layers:
-        for present in layer.get_weights():
-            value = present if layer.name == "rise" else next(remaining, np.zeros(1))
-            if layer.name in ("coding", "presence"):
+        for number, present in enumerate(layer.get_weights()):
+            if layer.name == "activity":
+                value = initial.get_layer("presence").get_weights()[number]
+            else:
+                value = present if layer.name == "rise" else next(remaining, np.zeros(1))
+            if layer.name in ("coding", "presence", "activity") and old_rings != new_rings:
                 value = value.mean(axis=-1, keepdims=True).repeat(present.shape[-1], axis=-1)
             elif value.ndim == 2 and len(value) * new_rings == len(present) * old_rings:
                 # This matrix has rows for each ring. Added rings start at zero, and removed rings are cut off.

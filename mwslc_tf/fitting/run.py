@@ -15,7 +15,8 @@ from mwslc_tf.fitting.settings import Recipe, applies_to
 from mwslc_tf.runtime.model import RUN_MODEL_FOLDER
 
 RUN_VERSION = 1
-_LOSS_VERSION = 2  # Version 1 used the absolute error for the steered network's elevation.
+# For the steered network, version 1 used the absolute error for the elevation, and version 2 had no output `activity`.
+_LOSS_VERSION = 3
 _CHANGEABLE = (
     "training.steps",
     "training.minutes",

@@ -26,6 +26,7 @@ from mwslc_tf.fitting.settings import SMALL_NETWORKS, Recipe
 from mwslc_tf.fitting.small_tasks import small_task
 from mwslc_tf.fitting.sources import calibration_mixtures
 from mwslc_tf.fitting.task import BatchSource, Task
+from mwslc_tf.networks.activity import ModelWithActivity, without_activity
 from mwslc_tf.networks.calibration import Calibration, with_calibration
 from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.losses import weighted_absolute_error
@@ -87,27 +88,30 @@ class SteeredTask(_LocatorTask):
             # A GPU's TensorFloat-32 would round the spatial matches too coarsely. Under JAX, `Match` avoids it itself.
             tf.config.experimental.enable_tensor_float_32_execution(False)
         size = self.recipe.model
-        losses = networks.steered_losses(size.grid)
-        if self._loss_version == 1:
-            losses["loss"]["rise"] = weighted_absolute_error
-        if self.own.loss is not None:
-            losses["loss"] |= checked_losses(self.own.loss, losses["loss"])
         if self.own.build is None:
             widths = size.bin_channels, size.direction_channels, size.mask_channels
             self._model = networks.build_steered(*widths, grid=size.grid)
         else:
             self._model = self.own.build()
-            check_steered_network(self._model, losses["loss"])
+            check_steered_network(self._model, networks.steered_losses(size.grid)["loss"])
+        if "activity" in self._model.output and self._loss_version < 3:  # The run's checkpoints lack that layer.
+            self._model = without_activity(self._model)
+        losses = networks.steered_losses(size.grid, activity="activity" in self._model.output)
+        if self._loss_version == 1:
+            losses["loss"]["rise"] = weighted_absolute_error
+        if self.own.loss is not None:
+            losses["loss"] |= checked_losses(self.own.loss, losses["loss"])
         return self._model, losses
 
     def example(self, batch: Any) -> tuple[Any, ...]:
         if keras.backend.backend() == "tensorflow" and not self._model.jit_compile:
             batch = without_padding(batch)  # This saves work, and only XLA needs fixed shapes.
-        return steered_example(batch, self.recipe.model.grid)
+        return steered_example(batch, self.recipe.model.grid, activity="activity" in self._model.output)
 
     def for_users(self, fitted: keras.Model) -> tuple[keras.Model, TrainedModel]:
         if self.own.loss is not None:  # The copy is uncompiled, since Keras may be unable to store or find that loss.
-            fitted = keras.Model(fitted.input, fitted.output, name=fitted.name)
+            kind = ModelWithActivity if isinstance(fitted, ModelWithActivity) else keras.Model
+            fitted = kind(fitted.input, fitted.output, name=fitted.name)
         return forms_to_store(fitted, Calibration())
 
     def finish(self, in_keras: keras.Model, trained: TrainedModel) -> tuple[keras.Model, TrainedModel, str]:

@@ -6,7 +6,7 @@ from typing import Any
 from keras import ops
 
 from mwslc_tf.core.coding import LOSSES
-from mwslc_tf.core.errors import check_choice
+from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.core.steering import GRIDS
 from mwslc_tf.networks.serialisation import register
 from mwslc_tf.networks.tensors import Tensor
@@ -68,15 +68,27 @@ def coding_loss(name: str = "mse") -> Callable[[Tensor, Tensor], Tensor]:
     return soft_cross_entropy if name == "bce" else direction_squared_error
 
 
-def steered_losses(grid: str = "azimuth") -> dict[str, Any]:
-    """Return the `loss` and `loss_weights` arguments of `Model.compile` for a steered network with that `grid`."""
-    check_choice("grid", grid, GRIDS)
+def steered_losses(grid: str = "azimuth", *, activity: bool = False) -> dict[str, Any]:
+    """Return the `loss` and `loss_weights` arguments of `Model.compile` for a steered network with that `grid`.
+
+    `activity` adds the loss of that output, and goes with `scene_dataset(..., grid="sphere", activity=True)`.
+    """
+    check_grid(grid, activity)
     if grid == "sphere":  # A speaker covers a smaller share of five rings than of one, so the weights are larger.
         weights = {"coding": 9.0, "presence": 5.0, "masks": 0.6}
+        if activity:  # The pretrained network was trained with these weights.
+            weights |= {"presence": 2.0, "activity": 5.0}
     else:
         weights = {"coding": 3.0, "presence": 2.0, "rise": 2.0, "masks": 0.6}
     special = {"rise": weighted_divergence, "masks": mask_cross_entropy}
     return {"loss": {name: special.get(name, soft_cross_entropy) for name in weights}, "loss_weights": weights}
+
+
+def check_grid(grid: str, activity: bool) -> None:
+    """Raise an `InputError` for an unknown grid, or if `activity` is asked of a grid that lacks that output."""
+    check_choice("grid", grid, GRIDS)
+    if activity and grid != "sphere":
+        raise InputError('only a network for the whole sphere has the output `activity`; give grid="sphere"')
 
 
 def _cross_entropy(target: Tensor, estimate: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import keras
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.networks import causal_refiner, refiner
+from mwslc_tf.networks.activity import ModelWithActivity
 from mwslc_tf.networks.calibration import Calibration, read_calibration, with_calibration
 from mwslc_tf.networks.direction_layers import DirectionLayer
 from mwslc_tf.networks.input_layers import Stft
@@ -111,5 +112,5 @@ def rebuilt(trained: TrainedModel, shapes: Mapping[str, tuple[int | None, ...]] 
         tensors.update({f"{name}:{i}": tensor for i, tensor in enumerate(keras.tree.flatten(results))})
     outputs = {name: tensors[source] for name, source in description["outputs"].items()}
     if trained.array is None:
-        return keras.Model(inputs, outputs, name=trained.network)
+        return (ModelWithActivity if "activity" in outputs else keras.Model)(inputs, outputs, name=trained.network)
     return keras.Model(audio, outputs["coding"], name=trained.network)

@@ -19,6 +19,7 @@ from mwslc_tf.core import sphere, steering
 from mwslc_tf.core.errors import check_choice
 from mwslc_tf.core.stft import BINS
 from mwslc_tf.networks import spatial_layers as spatial
+from mwslc_tf.networks.activity import ModelWithActivity
 from mwslc_tf.networks.position_layers import (
     BroadcastAdd,
     CircularConv,
@@ -58,7 +59,8 @@ def build_steered(
 
     With `grid="sphere"`, `coding` and `presence` are (frames, 90, 5), on five rings of elevation in the array's own
     frame, and there is no `rise`. `speaker_steering` then has a first axis for segments of 16 frames, so that the masks
-    can follow a moving speaker.
+    can follow a moving speaker. The further output `activity` (frames, 90, 5) is the probability that someone speaks
+    from there, however quietly. Its target is the paper's SLC, held for 0.2 s.
 
     Examples can be padded to one shape. An unused microphone is all zeros in `spectrum` and in both steering tables. An
     unused speaker slot is all zeros in `speaker_steering`, and its `masks` target is -1. Padding changes neither the
@@ -85,10 +87,12 @@ def build_steered(
         "coding": _output(values, -4.5, "coding")(directions),
         "presence": _output(values, -2.5, "presence")(directions),
     }
-    if not on_sphere:
+    if on_sphere:
+        outputs["activity"] = _output(values, -2.5, "activity")(directions)
+    else:
         outputs["rise"] = _output(1, -3.0, "rise")(directions)
     outputs["masks"] = _masks(speaker_features, embedding, used, mask_channels)
-    return keras.Model(inputs, outputs, name="steered")
+    return (ModelWithActivity if on_sphere else keras.Model)(inputs, outputs, name="steered")
 
 
 def input_shapes(on_sphere: bool) -> dict[str, tuple[int | None, ...]]:

@@ -15,11 +15,11 @@ def lifelike(sampler):
 
 
 def test_a_network_on_the_sphere_learns_from_them_and_the_other_is_refused(lifelike):
-    scenes = scene_dataset(lifelike, seconds=0.5, batch_size=1, seed=0, scenes=2, grid="sphere")
+    scenes = scene_dataset(lifelike, seconds=0.5, batch_size=1, seed=0, scenes=2, grid="sphere", activity=True)
     model = build_steered(4, 4, 4, grid="sphere")
-    model.compile("adam", **steered_losses("sphere"), run_eagerly=True)
+    model.compile("adam", **steered_losses("sphere", activity=True), run_eagerly=True)
     inputs, targets = next(iter(scenes))
-    assert targets["coding"].shape == (1, 33, AZIMUTHS, RINGS)
+    assert targets["activity"].shape == targets["coding"].shape == (1, 33, AZIMUTHS, RINGS)
     first, *_, last = (model.train_on_batch(inputs, targets)[0] for _ in range(3))
     assert last < first
     with pytest.raises(InputError, match="whole sphere"):

@@ -16,7 +16,9 @@ def example(rng, array, speakers, on_sphere):
     spectrum[:3] = 0  # In silence, a speaker's matches are zero like those of an unused slot.
     inputs = {"spectrum": spectrum, "speaker_steering": np.stack(tables) if on_sphere else tables[0]}
     shapes = dict.fromkeys(["coding", "presence"], (FRAMES, 90, 5 if on_sphere else 1))
-    shapes |= {"masks": (speakers, FRAMES, 256, 2)} | ({} if on_sphere else {"rise": (FRAMES, 90, 2)})
+    shapes |= {"masks": (speakers, FRAMES, 256, 2)} | (
+        {"activity": (FRAMES, 90, 5)} if on_sphere else {"rise": (FRAMES, 90, 2)}
+    )
     targets = {name: rng.random(shape, np.float32) for name, shape in shapes.items()}
     return inputs | steering.array_inputs(array, on_sphere), targets
 
@@ -52,7 +54,7 @@ def outputs_loss_and_gradient(model, examples):
 @pytest.mark.parametrize("grid", ["azimuth", "sphere"])
 def test_a_padded_batch_gives_the_outputs_loss_and_gradients_of_its_examples(grid, rng):
     model = load_pretrained("steered") if grid == "sphere" else build_steered(4, 4, 8)
-    model.compile(**steered_losses(grid))
+    model.compile(**steered_losses(grid, activity=grid == "sphere"))
     examples = [example(rng, *choice, grid == "sphere") for choice in (("linear:2:0.1", 1), ("circular:4:0.05", 2))]
     outputs, losses, gradients = zip(*(outputs_loss_and_gradient(model, [one]) for one in examples), strict=True)
     together, loss, gradient = outputs_loss_and_gradient(model, [padded(*one) for one in examples])

@@ -13,7 +13,7 @@ from mwslc_tf.networks.temporal_layers import RunningAverage
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import load_model
 
-OUTPUTS = ["coding", "presence", "masks"]
+OUTPUTS = ["coding", "presence", "activity", "masks"]
 
 
 @pytest.fixture(scope="module")

@@ -15,8 +15,12 @@ def test_single_frames_give_a_files_masks_at_once_and_its_likelihoods_with_each_
     likelihoods, _, masks = zip(*(network.step(frame[None], {7: (40.0, 10.0)}) for frame in spectrum), strict=True)
     assert [len(one.likelihood) for one in likelihoods] == [0, 0, 0, 4] * 3
     whole = model.estimator(array)
-    np.testing.assert_allclose(
-        LikelihoodMap.joined(likelihoods).likelihood, whole.likelihoods(spectrum).likelihood, atol=1e-4
-    )
+    joined, at_once = LikelihoodMap.joined(likelihoods).part(slice(2, 9)), whole.likelihoods(spectrum)
+    np.testing.assert_allclose(joined.likelihood, at_once.likelihood[2:9], atol=1e-4)
+    if name == "steered":
+        np.testing.assert_allclose(joined.activity, at_once.activity[2:9], atol=1e-4)
+        np.testing.assert_allclose(joined.activity_on_sphere, at_once.activity_on_sphere[2:9], atol=1e-4)
+    else:
+        assert joined.activity is joined.activity_on_sphere is at_once.activity is None
     expected = whole.masks(spectrum, np.array([40.0]), np.array([10.0])).ratio
     np.testing.assert_allclose(np.concatenate([one.ratio for one in masks]), expected, atol=1e-4)

@@ -32,11 +32,11 @@ def coding_example(batch: Tensors, coding: str) -> tuple[Any, ...]:
     return (inputs, target, batch["weights"]) if "weights" in batch else (inputs, target)
 
 
-def steered_example(batch: Tensors, grid: str) -> tuple[Tensors, Tensors]:
+def steered_example(batch: Tensors, grid: str, activity: bool = False) -> tuple[Tensors, Tensors]:
     """Return a batch of `SteeredBatches` as the inputs and the targets of `build_steered`'s network with that grid.
 
     An unused microphone is zero in the spectrum and in both tables. An unused slot is zero in `speaker_steering`, and
-    its `masks` are -1, which the loss ignores.
+    its `masks` are -1, which the loss ignores. With `activity`, the grid "sphere" has that target as well.
     """
     batch = {name: ops.convert_to_tensor(value) for name, value in batch.items()}
     mixture, direct = _stft(batch["audio"]), _stft(batch["direct"])
@@ -50,8 +50,12 @@ def steered_example(batch: Tensors, grid: str) -> tuple[Tensors, Tensors]:
     ratio_masks = targets.ratio_masks(direct, _stft(batch["noise"][:, None]))
     direct_masks = targets.direct_masks(direct, (mixture[0][:, :1], mixture[1][:, :1]))
     masks = ops.stack([_in_slots(batch, ratio_masks), _in_slots(batch, direct_masks)], axis=-1)
-    direction_targets = _sphere_targets if grid == "sphere" else _azimuth_targets
-    return inputs, {**direction_targets(batch, ratio_masks), "masks": masks}
+    if grid != "sphere":
+        return inputs, {**_azimuth_targets(batch, ratio_masks), "masks": masks}
+    weights = {"coding": ops.mean(ratio_masks, axis=-1), "presence": targets.has_spoken(ratio_masks)}
+    if activity:
+        weights["activity"] = targets.is_speaking(direct)
+    return inputs, {**_sphere_targets(batch, weights), "masks": masks}
 
 
 def without_padding(batch: Tensors) -> Tensors:
@@ -131,8 +135,8 @@ def _azimuth_targets(batch: Tensors, masks: Tensor) -> Tensors:
     }
 
 
-def _sphere_targets(batch: Tensors, masks: Tensor) -> Tensors:
-    """Return `coding` and `presence`, (batch, frames, azimuths, rings)."""
+def _sphere_targets(batch: Tensors, speaker_weights: Tensors) -> Tensors:
+    """Return a target (batch, frames, azimuths, rings) for each of the named weights (batch, speakers, frames)."""
     curves = targets.sphere_curves(batch["paths"], batch["rings"], batch["grid_deg"])
     size, speakers, frames = ops.shape(curves)[:3]
     curves = ops.reshape(curves, (size, speakers, frames, sphere.RINGS * sphere.AZIMUTHS))
@@ -141,4 +145,4 @@ def _sphere_targets(batch: Tensors, masks: Tensor) -> Tensors:
         coding = ops.reshape(targets.frame_coding(weights, curves), (size, frames, sphere.RINGS, sphere.AZIMUTHS))
         return ops.transpose(coding, [0, 1, 3, 2])
 
-    return {"coding": on_grid(ops.mean(masks, axis=-1)), "presence": on_grid(targets.has_spoken(masks))}
+    return {name: on_grid(weights) for name, weights in speaker_weights.items()}

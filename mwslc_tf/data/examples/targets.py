@@ -14,6 +14,11 @@ from mwslc_tf.networks.tensors import Tensor, precise_einsum
 
 Spectrum = tuple[Tensor, Tensor]
 
+_SPEECH_RANGE_DB = 30.0  # A frame this far below the voice's nearby peak lies about 20 dB below its mean level.
+_PEAK_REACH_FRAMES = 64  # The nearby peak is the loudest frame within a second on either side.
+_LEAST_SPEECH_POWER = 1e-5  # This mean power of a frame's bins is 45 dB below that of a scene's usual voice.
+_HOLD_FRAMES = 12  # This is 0.2 s, which bridges the gaps between words.
+
 
 def ratio_masks(direct: Spectrum, noise: Spectrum | None = None) -> Tensor:
     """Return the ratio masks of the direct paths, against each other and a noise (batch, 1, frames, bins)."""
@@ -34,6 +39,18 @@ def direct_masks(direct: Spectrum, mixture: Spectrum) -> Tensor:
 def speech_activity(direct: Spectrum) -> Tensor:
     """Return 1 where a speaker is active and 0 elsewhere, (batch, speakers, frames, 1)."""
     return ops.cast(ops.mean(_power(direct), axis=-1, keepdims=True) > MASK_FLOOR**2, "float32")
+
+
+def is_speaking(direct: Spectrum) -> Tensor:
+    """Return (batch, speakers, frames), which is 1 while a speaker speaks and for 0.2 s afterwards, and otherwise 0.
+
+    A frame is compared with the same voice's nearby peak. Unlike the fixed floor of the paper's `speech_activity`, this
+    counts a voice that is quiet or trails off.
+    """
+    power = ops.mean(_power(direct), axis=-1)
+    peak = _running_maximum(power, _PEAK_REACH_FRAMES, _PEAK_REACH_FRAMES)
+    sounds = power > ops.maximum(peak * 10 ** (-_SPEECH_RANGE_DB / 10), _LEAST_SPEECH_POWER)
+    return _running_maximum(ops.cast(sounds, "float32"), _HOLD_FRAMES - 1, 0)
 
 
 def has_spoken(masks: Tensor) -> Tensor:
@@ -87,6 +104,13 @@ def sphere_curves(paths: Tensor, rings: Tensor, grid_deg: Tensor) -> Tensor:
     chord = ops.sin((azimuth_deg - grid_deg[:, None, None]) * (math.pi / 360)) * (2 / math.radians(SIGMA_DEG))
     along = ops.abs(radius * ring_radius)[..., None] * ops.square(chord)[..., None, :]
     return ops.exp(-along - ops.square(height - ring_height)[..., None])
+
+
+def _running_maximum(values: Tensor, before: int, after: int) -> Tensor:
+    """Return the maximum of non-negative values (batch, speakers, frames) over that many frames around each frame."""
+    shape = ops.shape(values)
+    rows = ops.pad(ops.reshape(values, (-1, shape[2], 1)), [(0, 0), (before, after), (0, 0)])
+    return ops.reshape(ops.max_pool(rows, before + 1 + after, strides=1, data_format="channels_last"), shape)
 
 
 def _power(spectrum: Spectrum) -> Tensor:

@@ -15,6 +15,7 @@ from mwslc_tf.data import Corpus, LifelikeSceneSampler, RoomMixtures, SceneSampl
 from mwslc_tf.data.examples.coding import CodingBatches
 from mwslc_tf.data.examples.on_device import coding_example, steered_example, without_padding
 from mwslc_tf.data.examples.steered import SteeredBatches
+from mwslc_tf.data.examples.targets import is_speaking
 from mwslc_tf.data.scenes import render
 
 SAMPLES = 4800
@@ -62,7 +63,8 @@ def case(request, speech_folder):
     kind = LifelikeSceneSampler if request.param == "sphere" else SceneSampler
     chosen = ChosenScenes(kind(None, Corpus(speech_folder)), *conditions)
     batch = SteeredBatches(chosen, SAMPLES / 16000, len(conditions), 0, request.param)(0)
-    return request.param, chosen.scenes, batch, with_xla(partial(steered_example, grid=request.param), batch)
+    example = with_xla(partial(steered_example, grid=request.param, activity=request.param == "sphere"), batch)
+    return request.param, chosen.scenes, batch, example
 
 
 def padded(table, microphones):
@@ -118,9 +120,12 @@ def test_the_direction_targets_equal_numpys(case):
         has_spoken = np.minimum(masks.mean(axis=1).cumsum(axis=0), 1)
         if grid == "sphere":
             curves = Sphere(scene.array).gaussians(rendered.paths)
+            power = np.mean(np.abs(stft(rendered.direct)) ** 2, axis=1)
+            sounds = power > np.maximum(power.max(axis=0) / 1000, 1e-5)  # The scene is shorter than a second.
+            speaks = np.array([sounds[max(frame - 11, 0) : frame + 1].any(axis=0) for frame in range(len(sounds))])
             expected = {
                 name: (weights.T[..., None, None] * curves).max(axis=0, initial=0)
-                for name, weights in (("coding", masks.mean(axis=1)), ("presence", has_spoken))
+                for name, weights in (("coding", masks.mean(axis=1)), ("presence", has_spoken), ("activity", speaks))
             }
         else:
             grid_deg = scene.array.apparent_direction(steering.network_azimuths(scene.array))[0]
@@ -136,6 +141,15 @@ def test_the_direction_targets_equal_numpys(case):
         for name, value in expected.items():
             np.testing.assert_allclose(targets[name][row], value, atol=2e-4)
     assert targets["coding"].max() > 0.1
+
+
+def test_a_voice_that_trails_off_still_speaks_and_a_breath_does_not():
+    level_db = np.full(400, -np.inf)
+    level_db[20:320] = np.linspace(0, -35, 300)
+    level_db[50:90] -= 40
+    magnitudes = np.broadcast_to(0.5 * 10 ** (level_db[:, None] / 20), (1, 1, 400, 257)).astype(np.float32)
+    speaks = np.asarray(is_speaking((magnitudes, 0 * magnitudes)))[0, 0]
+    assert np.flatnonzero(np.diff(speaks)).tolist() == [19, 49 + 11, 89, 319 + 11]
 
 
 @pytest.mark.skipif(keras.config.backend() != "tensorflow", reason="only TensorFlow traces shapes that depend on data")
