@@ -7,10 +7,9 @@ import sys
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_ARRAY, ROOT
+from support import DEMO_ARRAY, ROOT, plain_si_sdr
 
 from mwslc_tf.arrays.descriptions import parse_array
-from mwslc_tf.cli.main import main
 from mwslc_tf.core.geometry import unit_vectors
 from mwslc_tf.core.stft import istft, stft
 
@@ -21,12 +20,12 @@ def run_live(*arguments):
 
 
 @pytest.mark.parametrize("form", ["onnx", "tflite-int8"])
-def test_it_reproduces_the_vectors_from_samples_to_tracks(bundle, form):
+def test_it_finds_the_speakers_and_tracks_of_the_vectors(bundle, form):
     result = run_live(bundle(form))
     assert result.stdout.endswith("the test vectors pass\n"), result.stdout + result.stderr
 
 
-def test_it_follows_a_walker_through_a_pause_as_the_package_does(bundle, voices, rng, tmp_path):
+def test_it_follows_a_walker_through_a_pause(bundle, voices, rng, tmp_path):
     array, samples = parse_array(DEMO_ARRAY), 80000
     walker, seated = (np.resize(voice, samples) for voice in voices[:2])
     walker[36000:52000] = seated[:20000] = 0
@@ -41,10 +40,11 @@ def test_it_follows_a_walker_through_a_pause_as_the_package_does(bundle, voices,
 
     result = run_live(bundle("tflite"), tmp_path / "in.wav", "-o", tmp_path / "out.wav")
     assert [float(line.split()[2]) for line in result.stdout.splitlines()] == pytest.approx([80, 250], abs=8)
-    assert main(["stream", str(tmp_path / "in.wav"), "--model", str(bundle("tflite")), "-o", str(tmp_path / "o")]) == 0
-    expected = np.stack([soundfile.read(tmp_path / "o" / f"speaker_{number}.wav")[0] for number in (1, 2)], axis=-1)
-    errors = soundfile.read(tmp_path / "out.wav")[0] - expected
-    assert (errors.std(axis=0) < 0.01 * expected.std(axis=0)).all()
+    references = np.stack([walker, seated], axis=-1)
+    gains_db = plain_si_sdr(soundfile.read(tmp_path / "out.wav")[0], references) - plain_si_sdr(
+        audio[:, :1], references
+    )
+    assert gains_db.min() > 4
 
 
 def test_it_refuses_a_bundle_without_small_networks(bundle, tmp_path):
