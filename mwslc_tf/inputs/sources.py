@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Protocol
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.shapes import MAX_CHANNELS
 from mwslc_tf.inputs.audio_file import AudioFile
+from mwslc_tf.inputs.formats.wav_header import BroadcastTime
 from mwslc_tf.inputs.hints import NO_HINTS, InputHints
 
 _MIN_RATE, _MAX_RATE = 8_000, 384_000
@@ -33,6 +35,16 @@ def block_samples(source: AudioSource) -> int:
     return max(1, _BLOCK_VALUES // source.channels)
 
 
+def origin_of(source: AudioSource) -> BroadcastTime | None:
+    """Return the time of day at which a source starts, or None if it has none."""
+    return getattr(source, "origin", None)
+
+
+def files_of(source: AudioSource) -> Sequence[AudioSource]:
+    """Return a source for each file that the recording consists of, in the order of the channels."""
+    return getattr(source, "files", [source])
+
+
 class MemorySource:
     """Audio (samples, channels) in memory. It is transposed if only (channels, samples) fits the array."""
 
@@ -51,31 +63,32 @@ class MemorySource:
 
 
 class ChannelFiles:
-    """A recording whose channels are in several files. It ends with the shortest file."""
+    """A recording whose channels are in several files. Silence follows those that end before the longest."""
 
     def __init__(self, files: Sequence[AudioFile]) -> None:
-        self._files, self.sample_rate, self.origin = files, files[0].sample_rate, files[0].origin
+        self.files, self.sample_rate, self.origin = files, files[0].sample_rate, files[0].origin
         self.channels = sum(file.channels for file in files)
         self._has_warned = False
         for file in files:
             if file.sample_rate != self.sample_rate:
                 raise InputError(
                     f"{files[0].path} has {self.sample_rate} Hz and {file.path} has {file.sample_rate} Hz; "
-                    "give files from one recorder"
+                    "give files from one recorder, or convert them to one rate"
                 )
 
     def blocks(self, samples: int) -> Iterator[np.ndarray]:
-        readers, length = [file.blocks(samples) for file in self._files], samples
-        while length == samples:
-            parts = [next(reader, np.zeros((0, 1), np.float32)) for reader in readers]
-            length, shortest = min((len(part), index) for index, part in enumerate(parts))
-            if length < samples:  # A reader that has failed raises its error only after its last, short block.
-                next(readers[shortest], None)
-            if length < max(map(len, parts)) and not self._has_warned:
+        edges = np.cumsum([0, *(file.channels for file in self.files)])
+        for parts in zip_longest(*(file.blocks(samples) for file in self.files), fillvalue=()):
+            lengths = [len(part) for part in parts]
+            block = np.zeros((max(lengths), self.channels), np.float32)
+            for part, first, stop in zip(parts, edges, edges[1:], strict=False):
+                if len(part):
+                    block[: len(part), first:stop] = part
+            if min(lengths) < len(block) and not self._has_warned:
                 self._has_warned = True
-                _logger.warning("%s ends before the other files, so they are cut there", self._files[shortest].path)
-            if length:
-                yield np.hstack([part[:length] for part in parts])
+                shortest = self.files[lengths.index(min(lengths))]
+                _logger.warning("%s ends before the other files, so silence follows it", shortest.path)
+            yield block
 
 
 def open_source(paths: Sequence[Path], hints: InputHints = NO_HINTS) -> AudioFile | ChannelFiles:

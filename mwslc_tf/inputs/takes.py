@@ -30,7 +30,7 @@ def find_takes(paths: Sequence[Path], hints: InputHints) -> list[Take]:
     """Return the takes that the files make up, in the order of their first files.
 
     Every file is in exactly one take, as a track or as a mixdown. A file that belongs with no other, such as a
-    multichannel file or a video, is a take by itself.
+    multichannel file that fits the array or a video, is a take by itself.
     """
     if len(paths) < 2:
         return [Take((path,)) for path in paths]
@@ -44,7 +44,7 @@ def find_takes(paths: Sequence[Path], hints: InputHints) -> list[Take]:
         # An unreadable track stays in its take, so that opening the take fails with an error that names it.
         unreadable = [path for path in related if opened[path] is None and _take_label(path) == _take_label(group[0])]
         members = [path for path in paths if path in group or (path in unreadable and path not in mixes)]
-        if any(files[path].channels == 2 for path in group):
+        if any(files[path].channels == 2 and _LINKED_PAIR_NAME.search(path.stem) for path in group):
             members.sort()  # Sort by character, since the linked pair Tr12 comes before Tr3.
         channels = sum(files[path].channels if path in files else 1 for path in members)
         takes.append(Take(tuple(members), tuple(mixes), label, channels))
@@ -69,8 +69,8 @@ def _try_to_open(path: Path, hints: InputHints) -> AudioFile | None:
 def _microphone_tracks(files: dict[Path, AudioFile], hints: InputHints) -> list[Path]:
     """Return the files that hold microphone signals, or an empty list if there are fewer than two.
 
-    These are the mono files that are not named like a mixdown. All mono files, or the linked stereo pairs as well, are
-    used where that gives exactly the array's number of channels.
+    These are the mono files that are not named like a mixdown. All mono files, the linked stereo pairs as well, or the
+    files of several multichannel recorders are used where that gives exactly the array's number of channels.
     """
     monos = [path for path, file in files.items() if file.channels == 1]
     unmixed = [path for path in monos if not _MIX_NAME.search(path.stem)]
@@ -79,7 +79,8 @@ def _microphone_tracks(files: dict[Path, AudioFile], hints: InputHints) -> list[
         for path, file in files.items()
         if path in unmixed or (file.channels == 2 and _LINKED_PAIR_NAME.search(path.stem))
     ]
-    for candidates in (unmixed, monos, with_linked):
+    partial = [path for path, file in files.items() if not (hints.fits(file.channels) or _MIX_NAME.search(path.stem))]
+    for candidates in (unmixed, monos, with_linked, partial):
         if len(candidates) > 1 and sum(files[path].channels for path in candidates) == hints.channels:
             return candidates
     return next((candidates for candidates in (unmixed, monos) if len(candidates) > 1), [])

@@ -15,6 +15,7 @@ from mwslc_tf.core.storage import check_free_space, read_json
 from mwslc_tf.core.threads import using_threads
 from mwslc_tf.inputs.audio_file import AudioFile
 from mwslc_tf.inputs.listing import ListedRecording
+from mwslc_tf.inputs.sources import origin_of
 from mwslc_tf.inputs.verified import VerifiedSource
 from mwslc_tf.outputs.documents import describe_findings, write_documents
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, recover, refuse_to_replace, replacing_results, track_name
@@ -52,11 +53,12 @@ def separate_to_folder(
         also_written = [*(REPORT_FILES if report else ()), *(flac_tracks if track_format == "flac" else ())]
         refuse_to_replace(folder, overwrite, recording.files, also_written)
         signals = pipeline.open(source)
+        origin = origin_of(signals.source)
         check_free_space(folder, 4 * signals.samples)  # One float track must fit, however many speakers there will be.
         located = pipeline.locate_in(signals, request, progress)
         tracks = [staging / track_name(index + 1) for index in range(len(located.locations))]
         with ExitStack() as files:
-            writers = [files.enter_context(WavWriter(path, source.sample_rate, 0, source.origin)) for path in tracks]
+            writers = [files.enter_context(WavWriter(path, source.sample_rate, 0, origin)) for path in tracks]
             for block in located.tracks(pipeline.beamformer) if tracks else ():
                 for writer, samples in zip(writers, block.T, strict=True):
                     writer.write(samples)
@@ -64,7 +66,7 @@ def separate_to_folder(
             write_report(staging, recording.title, located, track_format)
         gain = convert_tracks(tracks, track_format)
         for index in range(len(tracks)):
-            _check_length(staging / track_name(index + 1, track_format), source.samples)
+            _check_length(staging / track_name(index + 1, track_format), signals.samples)
         content = {
             "recording": recording.title,
             "fingerprint": _fingerprint(recording),
@@ -77,7 +79,7 @@ def separate_to_folder(
             "track_gain": gain,
             **({"report": REPORT_FILE} if report else {}),
         }
-        write_documents(staging, recording.id, located.locations, content, source.origin)
+        write_documents(staging, recording.id, located.locations, content, origin)
     if gain != 1:
         message = "all tracks were scaled by %g (%+.1f dB) to fit %s; --track-format float keeps their level"
         _logger.info(message, gain, 20 * math.log10(gain), track_format)

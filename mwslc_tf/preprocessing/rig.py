@@ -17,6 +17,7 @@ from mwslc_tf.preprocessing.envelopes import Dropout
 from mwslc_tf.preprocessing.excerpt import RecordingScan
 from mwslc_tf.preprocessing.geometry.estimation import estimate_array
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
+from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 
 CHECKED_CLIPS = 16
 _logger = logging.getLogger(__name__)
@@ -24,7 +25,10 @@ _logger = logging.getLogger(__name__)
 
 def with_given_array(source: AudioSource, array: MicrophoneArray, repairs: bool = True) -> MicrophoneSignals:
     """Return the signals of this array's microphones. Each fault is logged, and with `repairs` corrected if certain."""
-    scan = RecordingScan.of(source, microphone_channels(array, source.channels), CHECKED_CLIPS)
+    channels = microphone_channels(array, source.channels)
+    source, scan, clock_faults = synchronise(
+        source, lambda one: RecordingScan.of(one, channels, CHECKED_CLIPS), array, repairs
+    )
     signals, screening = (
         MicrophoneSignals.of(source, array, scan.statistics),
         screen_microphones(scan, scan.live_channels),
@@ -32,7 +36,7 @@ def with_given_array(source: AudioSource, array: MicrophoneArray, repairs: bool 
     screening.require_aligned_pair()
     is_out = signals.is_dead | np.isin(signals.channels, screening.muted)
     diagnosis = diagnose_recording(screening.excerpt, array, signals.channels, is_out)
-    faults = [*screening.faults.values(), *diagnosis.faults]
+    faults = [*clock_faults, *screening.faults.values(), *diagnosis.faults]
     if not repairs:
         faults += [role_fault(channel, DEAD) for channel in np.compress(signals.is_dead, signals.channels)]
         signals = replace(signals, is_dead=np.zeros_like(signals.is_dead))
@@ -41,7 +45,8 @@ def with_given_array(source: AudioSource, array: MicrophoneArray, repairs: bool 
 
 def with_estimated_array(source: AudioSource, repairs: bool = True) -> MicrophoneSignals:
     """Return the signals as `with_given_array` does, after finding the microphones' channels and positions."""
-    screening = screen_recording(source)
+    source, scan, clock_faults = synchronise(source, repairs=repairs)
+    screening = screen_recording(source, scan)
     estimate, statistics = estimate_array(screening), screening.scan.statistics
     array, channels = estimate.array, estimate.diagnosis.channels
     shape = "on a line" if array.is_line else "in space" if np.ptp(array.positions[:, 2]) else "in a plane"
@@ -49,7 +54,8 @@ def with_estimated_array(source: AudioSource, repairs: bool = True) -> Microphon
     _logger.info("estimated the array: %s", "; ".join([summary, *estimate.notes]))
     offset, peak = statistics.offset[channels], statistics.peak[channels]
     signals = MicrophoneSignals(source, array, channels, statistics.samples, offset, peak, np.zeros(len(array), bool))
-    return _corrected(signals, screening, estimate.diagnosis, repairs, estimate.notes)
+    diagnosis = replace(estimate.diagnosis, faults=[*clock_faults, *estimate.diagnosis.faults])
+    return _corrected(signals, screening, diagnosis, repairs, estimate.notes)
 
 
 def _corrected(

@@ -100,8 +100,8 @@ def test_drift_is_named_and_not_taken_for_an_offset_or_a_scale(seconds):
     audio = np.tile(room_recording(line, [[1, 1, 0], [-1, 0.5, 0]], 6), (seconds // 6, 1))
     audio[:, 2] = resample(audio[:, 2], len(audio) + seconds * 4 // 5)[: len(audio)]  # This is 50 ppm.
     (fault,), _ = diagnosed(audio, line)
-    assert "channel 2 drifts against the others" in fault
-    assert 40 <= float(fault.split("about ")[1].split()[0]) <= 60
+    assert "channel 2 drifts against channel 0" in fault
+    assert 48 <= float(fault.split("by ")[1].split()[0]) <= 52
 
 
 def test_a_rotated_line_is_named():

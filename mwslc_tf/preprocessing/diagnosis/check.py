@@ -14,6 +14,7 @@ from mwslc_tf.preprocessing.diagnosis.faults import Fault, misplaced_fault, role
 from mwslc_tf.preprocessing.diagnosis.fit import ArrayFit
 from mwslc_tf.preprocessing.diagnosis.screening import screen_recording
 from mwslc_tf.preprocessing.excerpt import MIN_SECONDS, Excerpt
+from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 
 ORIENTATION_NOTE = (
     "a channel order that only rotates or mirrors the array fits equally well; "
@@ -39,7 +40,8 @@ def check_recording(source: AudioSource, array: MicrophoneArray) -> CheckReport:
     """Read the recording once, and return the report on an excerpt from all over it."""
     if source.channels < len(array):
         microphone_channels(array, source.channels)  # This raises the error that explains the missing channels.
-    screening = screen_recording(source)
+    source, scan, clock_faults = synchronise(source, array=array)
+    screening = screen_recording(source, scan)
     if screening.scan.excerpt.seconds < MIN_SECONDS:
         raise InputError("the recording is silent or too short to check; record some seconds of speech")
     excerpt, roles, stated = screening.excerpt, screening.roles(), list(array.channels or range(len(array)))
@@ -60,7 +62,7 @@ def check_recording(source: AudioSource, array: MicrophoneArray) -> CheckReport:
         notes = [] if diagnosis.fit is None else _open_questions(diagnosis.fit, {fault.kind for fault in faults})
         for channel in [*diagnosis.channels, *diagnosis.playback]:
             roles[channel] = PLAYBACK if channel in diagnosis.playback else MICROPHONE
-    return CheckReport(roles, screening.scan.excerpt.levels_db.tolist(), faults, notes, diagnosis)
+    return CheckReport(roles, screening.scan.excerpt.levels_db.tolist(), [*clock_faults, *faults], notes, diagnosis)
 
 
 def _diagnosis_as_stated(

@@ -78,14 +78,14 @@ def screen_microphones(scan: RecordingScan, microphones: list[int]) -> Screening
     return Screening(scan, excerpt, dropouts, unalignable_s, muted)
 
 
-def screen_recording(source: AudioSource) -> Screening:
+def screen_recording(source: AudioSource, scan: RecordingScan | None = None) -> Screening:
     """Read a recording whose microphones' channels are not known, and return its screening.
 
     A playback channel is also silent at times. So all live channels are screened first, and then only those that are
-    microphones in the clips that are left.
+    microphones in the clips that are left. A `scan` of all channels saves the reading.
     """
     check_channel_limit(source.channels)
-    scan = RecordingScan.of(source, range(source.channels))
+    scan = scan or RecordingScan.of(source, range(source.channels))
     first = screen_microphones(scan, scan.live_channels)
     if not first.faults:
         return first

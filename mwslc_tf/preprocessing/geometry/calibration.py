@@ -11,6 +11,7 @@ from mwslc_tf.preprocessing.diagnosis.check import check_recording
 from mwslc_tf.preprocessing.diagnosis.fit import GOOD_MISFIT, ArrayFit
 from mwslc_tf.preprocessing.diagnosis.screening import screen_recording
 from mwslc_tf.preprocessing.geometry.estimation import ArrayEstimate, estimate_array, estimate_positions
+from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 
 _SCALE_TOLERANCE, _MIN_SCALE_GAIN = 0.15, 1.0  # A guess within the tolerance is as exact as the measurement.
 _BAD_DISTANCE_COST = 1.5
@@ -18,8 +19,14 @@ _BAD_DISTANCE_COST = 1.5
 
 def calibrate(source: AudioSource, guess: MicrophoneArray | None) -> ArrayEstimate:
     """Return the estimated array, or the corrected guess if there is one. The array lists the inverted channels."""
-    result = estimate_array(screen_recording(source)) if guess is None else _corrected_guess(source, guess)
+    result = _estimated(source) if guess is None else _corrected_guess(source, guess)
     return replace(result, array=replace(result.array, inverted=tuple(sorted(result.diagnosis.corrections.inverted))))
+
+
+def _estimated(source: AudioSource) -> ArrayEstimate:
+    source, scan, clock_faults = synchronise(source)
+    result = estimate_array(screen_recording(source, scan))
+    return replace(result, diagnosis=replace(result.diagnosis, faults=[*clock_faults, *result.diagnosis.faults]))
 
 
 def _corrected_guess(source: AudioSource, guess: MicrophoneArray) -> ArrayEstimate:
