@@ -11,6 +11,8 @@ with the three counts summed over all scenes. This project extends the search to
   prefers a broad optimum to an isolated one, which on a few hundred scenes is likely to be chance.
 - `activity` maximises the F1 of the frames that lie in a speaker's speech segments, given the true azimuth.
 - `frame_peak` maximises the F1 of localisation in single frames.
+
+A steered network also gets its own scores for the diariser, from `fitting.diariser`.
 """
 
 from collections import defaultdict
@@ -22,6 +24,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from tqdm import tqdm
 
+from mwslc_tf.backend.diarisation.score import DiariserScores, scores_of
 from mwslc_tf.backend.estimator import LikelihoodMap
 from mwslc_tf.backend.locating.detection import NEIGHBOURHOOD_DEG, detect_speakers, drop_strays, find_clusters
 from mwslc_tf.backend.locating.speech_segments import likelihood_near, speech_segments
@@ -31,9 +34,12 @@ from mwslc_tf.core.coding import nearest_directions, speech_activity
 from mwslc_tf.core.geometry import MicrophoneArray, angular_distance, unit_vectors
 from mwslc_tf.core.stft import FRAME_RATE, SAMPLE_RATE, stft
 from mwslc_tf.data.scenes import SceneSampler, render
+from mwslc_tf.data.scenes.conversations import ConversationSampler
 from mwslc_tf.data.scenes.mixtures import MixtureSource
 from mwslc_tf.evaluation.frames import frame_detection_counts
 from mwslc_tf.evaluation.localisation import DetectionCounts, detection_counts
+from mwslc_tf.fitting.diariser.fit import DiariserFit
+from mwslc_tf.fitting.diariser.scenes import HeardScene
 from mwslc_tf.runtime.model import TrainedModel
 from mwslc_tf.runtime.voices import compute_voice_features
 
@@ -48,6 +54,7 @@ SPEECH_THRESHOLD = 0.3  # `Thresholds.speech` is set to this value and is not se
 _SPEECH_RANGE_DB = 35  # A frame that is further below a speaker's loudest frame counts as a pause.
 # The lengths vary because long scenes cause more false alarms, and short scenes more misses.
 _SCENE_SECONDS = (1.5, 3, 4, 6, 8, 12)
+_CONVERSATION_SECONDS = (30, 5, 60, 15)
 
 
 class ThresholdSearch:
@@ -113,7 +120,10 @@ class ThresholdSearch:
 
 
 def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int) -> tuple[Thresholds, float]:
-    """Return the best thresholds for a steered model on scenes with stationary speakers, and their F1."""
+    """Return the best thresholds for a steered model on scenes with stationary speakers, and their F1.
+
+    They include the diariser's scores, which are refitted on conversations from the sampler's corpora.
+    """
     search = ThresholdSearch()
     for index in tqdm(range(scenes), "calibrating", unit="scene", disable=None):
         samples = round(_SCENE_SECONDS[index % len(_SCENE_SECONDS)] * SAMPLE_RATE)
@@ -126,7 +136,22 @@ def calibrate(model: TrainedModel, sampler: SceneSampler, scenes: int, seed: int
         noise_deg = _noise_azimuths(spectrum, scene.array, likelihoods)
         search.add(likelihoods, scene.array.azimuth_grid(), scene.azimuth_deg, speaking, noise_deg)
     thresholds, f1 = search.best()
-    return replace(thresholds, speech=SPEECH_THRESHOLD), f1
+    model = replace(model, thresholds=replace(thresholds, speech=SPEECH_THRESHOLD, diariser=model.thresholds.diariser))
+    scores = refit_diariser(model, ConversationSampler(sampler.speech, sampler.noise), scenes, seed)
+    return replace(model.thresholds, diariser=scores.to_json()), f1
+
+
+def refit_diariser(model: TrainedModel, sampler: ConversationSampler, scenes: int, seed: int) -> DiariserScores:
+    """Return the model's scores for the diariser, moved as far as a quarter that many conversations justify.
+
+    A brief calibration also gets brief conversations.
+    """
+    heard = []
+    for index in tqdm(range(-(-scenes // 4)), "fitting the diariser", unit="conversation", disable=None):
+        seconds = min(_CONVERSATION_SECONDS[index % len(_CONVERSATION_SECONDS)], 2 * scenes)
+        conversation = sampler.draw(np.random.default_rng([seed, index, 1]), seconds=seconds)
+        heard.append(HeardScene.of_conversation(model, conversation))
+    return DiariserFit(model, heard, heard[4::5], scores_of(model.thresholds), is_anchored=True).run([False, True])
 
 
 def calibrate_on_mixtures(

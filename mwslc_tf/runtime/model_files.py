@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mwslc_tf.backend.diarisation.score import scores_of
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.storage import read_document
@@ -91,9 +92,13 @@ def thresholds(parent: Any) -> Thresholds:
     """Return the stored detection thresholds, with the defaults for any that are left out."""
     found = entry(parent, "thresholds", dict)
     for name, value in found.items():
-        if not ((_is_number(value) and value >= 0) or (value is None and getattr(Thresholds, name, 0) is None)):
+        is_unset = value is None and getattr(Thresholds, name, 0) is None
+        if not (is_unset or name == "diariser" or (_is_number(value) and value >= 0)):
             raise ValueError(f"the threshold {name!r} is {reprlib.repr(value)}, not a number of at least 0")
-    return Thresholds(**found)
+    stored = Thresholds(**found)
+    if stored.diariser is not None:
+        scores_of(stored)  # This raises if they are damaged.
+    return stored
 
 
 def _graph_description(parent: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from mwslc_tf.backend.voices.bands import step_count
 from mwslc_tf.backend.voices.beams import Beams, form_beams
 from mwslc_tf.backend.voices.features import (
     DETECTOR_DELAY_STEPS,
+    EMBEDDING_SIZE,
     detector_features,
     embedding_input,
     masked_bands,
@@ -20,7 +21,6 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.runtime.small_networks import SmallNetworks, pretrained_networks
 
-EMBEDDING_SIZE = 128
 EMBEDDING_CONTEXT_STEPS = 4  # A step's embedding depends on this many earlier steps.
 DETECTOR_FOLDER, EMBEDDING_FOLDER = PRETRAINED / "voice-check", PRETRAINED / "voice-embedding"
 
@@ -63,19 +63,6 @@ def compute_voice_features(
     beams = form_beams(spectrum, array, towards, weights)
     embeddings = embed(masked_bands(beams.outputs, beams.shares), networks)
     return VoiceFeatures(_speech_probability(beams, networks), embeddings, beams.outputs.swapaxes(1, 2))
-
-
-def detect_speech(
-    spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, weights: np.ndarray, networks: SmallNetworks
-) -> np.ndarray:
-    """Return the first source's speech probability (steps,). The arguments are those of `compute_voice_features`."""
-    beams = form_beams(spectrum, array, towards, weights)
-    return _speech_probability(Beams(beams.outputs[:1], beams.power, beams.mismatch[:1], beams.shares[:1]), networks)[0]
-
-
-def embed_track(spectrum: np.ndarray, ratio: np.ndarray, networks: SmallNetworks) -> np.ndarray:
-    """Return the embeddings (steps, EMBEDDING_SIZE) of a beamformer's output (frames, bins), given its ratio mask."""
-    return embed(masked_bands(spectrum.T[None], ratio.T[None]), networks)[0]
 
 
 def embed(bands: np.ndarray, networks: SmallNetworks = pretrained_networks) -> np.ndarray:

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 from support import SQUARE_POSITIONS
 
 from mwslc_tf.backend.estimator import LikelihoodMap
-from mwslc_tf.backend.locating.step_peaks import step_peaks
+from mwslc_tf.backend.locating.step_peaks import local_maxima
 from mwslc_tf.core import steering
 from mwslc_tf.core.geometry import MicrophoneArray, linear_positions, normalised, unit_vectors
 from mwslc_tf.core.sphere import Sphere
@@ -41,7 +41,7 @@ def test_the_targets_peak_is_at_its_direction(name, angles):
     towards = sphere.towards(*angles)
     target = np.tile(sphere.gaussians(towards), (4, 1, 1))
     outputs = Readout(sphere.array, True)({"coding": target, "presence": target})
-    (peaks,) = step_peaks(LikelihoodMap.from_outputs(outputs), sphere, 0.1, np.ones(1, bool))
+    peaks = local_maxima(LikelihoodMap.from_outputs(outputs), sphere, 0.1)
     # A solid array's rings span both hemispheres, so they are sparse near the poles.
     tolerance_deg = 2.5 if (name, angles) == ("solid", (200, 70)) else 1.5
     assert sphere.gap_deg(peaks.points, sphere.points(towards)) == pytest.approx([0], abs=tolerance_deg)

@@ -22,7 +22,7 @@ from mwslc_tf.core.geometry import MicrophoneArray, diffuse_coherence
 from mwslc_tf.core.stft import BINS, FRAME_RATE
 
 DEFAULT_DIRECT_MASK = 0.3  # This stands in for the direct-path mask while there is none.
-_HISTORY_FRAMES = 96  # An update, or `latest`, reaches back this far.
+_HISTORY_FRAMES = 96  # An update reaches back this far.
 _MAX_LOOK_AHEAD_FRAMES = round(2 * FRAME_RATE)
 _STARTUP_FRAMES, _CONVERGED_FRAMES = 64, 256
 _MIN_INTERVAL_FRAMES = 8
@@ -136,11 +136,6 @@ class OnlineBeamformers:
         masks = np.array([self._states[source].masks(first, stop) for source in sources])
         microphone, others = self._microphone.read(first, stop)[None], outputs.sum(axis=0) - outputs
         return CausalEstimates(outputs, microphone, superdirective, others, masks[:, :, 0], masks[:, :, 1])
-
-    def latest(self, source: int, frames: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the last `frames` through a source's newest filter, and its ratio mask, each (frames, bins)."""
-        state, span = self._states[source], (self._frames - frames, self._frames)
-        return self._apply(state.filters[-1].conjugate[0], *span), state.masks(*span)[:, 0]
 
     def _apply(self, conjugates: np.ndarray, first: int, stop: int) -> np.ndarray:
         """Return w^H x[t], shaped (..., frames, bins). A product with ones is quicker than a sum over microphones."""

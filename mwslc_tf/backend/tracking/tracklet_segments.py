@@ -5,39 +5,49 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mwslc_tf.backend.locating.activity import Peaks
 from mwslc_tf.backend.locating.step_peaks import STEP_S
 from mwslc_tf.backend.tracking.motion import Lines
+from mwslc_tf.backend.tracking.tracker import PeakTracker, TrackedPeak, Tracklet
 from mwslc_tf.core.sphere import Sphere
 
 _MOVING_SPREAD_DEG = 2.0  # Peaks that lie further from their mean, on average, get the shorter segments.
 _MOST_PEAKS, _MOST_MOVING_PEAKS = 32, 14
 _LEAST_MOVE_DEG, _FEWEST_MOVING_PEAKS = 3.5, 4  # A segment with less of either counts as stationary.
-_CLEAR_SHARE = 0.28  # Noise and reverberation leave peaks below this share of the highest at a silent speaker.
+_LEAST_ACTIVE_S = 0.025  # A fainter tracklet is dropped, which only saves time.
 
 
 @dataclass(eq=False)
 class TrackletSegment:
     """Describes up to about two seconds of one source, which is stationary or moves on a straight line.
 
-    `likelihoods` (steps,) holds its peak likelihoods from `first_step` on, with 0 where it has no peak. The line passes
-    through `point` (3,) at the middle of that time, with `velocity` (3,) per second. Beamformers steer to
-    `steering_point`, which is `point` or has a more exact elevation.
+    `activities`, `likelihoods` and `dominances` (steps,) are those of its `TrackedPeak`s from `first_step` on, with 0
+    where it has no peak. The line passes through `point` (3,) at the middle of that time, with `velocity` (3,) per
+    second. Beamformers steer to `steering_point`, which is `point` or has a more exact elevation.
 
-    The other fields stay at their defaults if the segment is too weak to be analysed. `speech_probability` is the
-    speech detector's mean output. `embedding_sum` adds up the steps' speaker embeddings, each weighted by its seconds
-    of clear speech, and `embedding_s` adds up those weights. `similarities` maps stronger, simultaneous segments to
-    this one's `reflections.similarity_cues` with them.
+    The other fields stay at their defaults until the segment's sound is analysed. `speech_probability` is the speech
+    detector's mean output. `embedding_sum` adds up the steps' speaker embeddings, each weighted by its seconds of clear
+    speech, and `embedding_s` adds up those weights. `similarities` maps stronger, simultaneous segments
+    to this one's `reflections.similarity_cues` with them.
     """
 
     first_step: int
+    activities: np.ndarray
     likelihoods: np.ndarray
+    dominances: np.ndarray
     point: np.ndarray
     velocity: np.ndarray
     steering_point: np.ndarray
+    tracklet: Tracklet | None = None
     speech_probability: float | None = None
     embedding_sum: np.ndarray | None = None
     embedding_s: float = 0.0
     similarities: dict["TrackletSegment", np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def at_rest(cls, first_step: int, activities: np.ndarray, point: np.ndarray) -> "TrackletSegment":
+        """Return a segment that stands for a direction which was not tracked, but given."""
+        return cls(first_step, activities, activities, np.ones_like(activities), point, np.zeros(3), point)
 
     @property
     def steps(self) -> np.ndarray:
@@ -59,27 +69,69 @@ class TrackletSegment:
         """Return its peak likelihood integrated over time, in seconds."""
         return float(self.likelihoods.sum()) * STEP_S
 
-    def clear_steps(self, threshold: float) -> np.ndarray:
-        """Return the numbers of the steps whose peak exceeds both the threshold and `_CLEAR_SHARE` of the highest."""
-        return self.steps[self.likelihoods > max(threshold, _CLEAR_SHARE * self.likelihoods.max())]
+    @property
+    def active_s(self) -> float:
+        """Return its activity integrated over time, which is its expected seconds of speech."""
+        return float(self.activities.sum()) * STEP_S
 
 
-def split_tracklet(
-    sphere: Sphere, steps: np.ndarray, likelihoods: np.ndarray, points: np.ndarray
-) -> list[TrackletSegment]:
-    """Return the segments of a tracklet whose peaks have these steps and likelihoods (peaks,) and points (peaks, 3).
+class SegmentTracker:
+    """Tracks peaks, and gathers them into the tracklet segments of one chunk of time after another.
 
-    A part with too many peaks is split, recursively, at the deepest dip of the likelihood in its middle half. A turn
-    is likeliest to end there.
+    Without `splits`, each tracklet gives one segment in a chunk, which suits short chunks.
     """
-    weights = likelihoods**2
-    is_moving = weights @ sphere.gap_deg(points, weights @ points / weights.sum()) > _MOVING_SPREAD_DEG * weights.sum()
-    if len(steps) <= (_MOST_MOVING_PEAKS if is_moving else _MOST_PEAKS):
-        return [_fit_segment(sphere, steps, likelihoods, points)]
-    margin = len(steps) // 4
-    cut = margin + int(np.convolve(likelihoods, np.ones(3), "same")[margin:-margin].argmin())
-    before = split_tracklet(sphere, steps[:cut], likelihoods[:cut], points[:cut])
-    return before + split_tracklet(sphere, steps[cut:], likelihoods[cut:], points[cut:])
+
+    def __init__(self, sphere: Sphere, splits: bool = True) -> None:
+        self._sphere, self._splits, self._tracker, self.first_step = sphere, splits, PeakTracker(sphere), 0
+        self._peaks_of: dict[Tracklet, list[TrackedPeak]] = {}
+
+    @property
+    def steps(self) -> int:
+        """Return the number of steps taken so far. The present chunk began at `first_step`."""
+        return self._tracker.step + 1
+
+    def add(self, peaks: Peaks) -> dict[Tracklet, TrackedPeak]:
+        """Take the next step's peaks, and return them by their tracklets."""
+        tracked = self._tracker.add(peaks)
+        for tracklet, peak in tracked.items():
+            self._peaks_of.setdefault(tracklet, []).append(peak)
+        return tracked
+
+    def segments(self) -> list[TrackletSegment]:
+        """Return new segments for the present chunk so far, in the order of time."""
+        segments = []
+        for tracklet, peaks in self._peaks_of.items():
+            if STEP_S * sum(peak.activity for peak in peaks) >= _LEAST_ACTIVE_S:
+                for segment in split_tracklet(self._sphere, peaks, self._splits):
+                    segment.tracklet = tracklet
+                    segments.append(segment)
+        return sorted(segments, key=lambda segment: segment.first_step)
+
+    def begin_chunk(self) -> None:
+        """Forget the present chunk's peaks. Their tracklets go on."""
+        self._peaks_of, self.first_step = {}, self.steps
+
+
+def split_tracklet(sphere: Sphere, peaks: Sequence[TrackedPeak], splits: bool = True) -> list[TrackletSegment]:
+    """Return the segments of a tracklet with these peaks.
+
+    With `splits`, a part with too many peaks is split, recursively, at the deepest dip of the likelihood in its middle
+    half. A turn is likeliest to end there.
+    """
+    steps, activities, likelihoods, dominances, points = map(np.array, zip(*peaks, strict=True))
+    weights = (activities * likelihoods) ** 2
+    weights /= weights.sum()
+    is_long = splits and len(steps) > _MOST_MOVING_PEAKS
+    if is_long and (
+        len(steps) > _MOST_PEAKS or weights @ sphere.gap_deg(points, weights @ points) > _MOVING_SPREAD_DEG
+    ):
+        margin = len(steps) // 4
+        cut = margin + int(np.convolve(likelihoods, np.ones(3), "same")[margin:-margin].argmin())
+        return split_tracklet(sphere, peaks[:cut]) + split_tracklet(sphere, peaks[cut:])
+    filled = np.zeros((3, steps[-1] - steps[0] + 1), np.float32)
+    filled[:, steps - steps[0]] = activities, likelihoods, dominances
+    point, velocity = _fit_line(sphere, steps, weights, points)
+    return [TrackletSegment(int(steps[0]), filled[0], filled[1], filled[2], point, velocity, point)]
 
 
 def lines_of(segments: Sequence[TrackletSegment], for_steering: bool = False) -> Lines:
@@ -102,21 +154,22 @@ def likelihoods_over(segments: Iterable[TrackletSegment], first_step: int, steps
     return highest
 
 
-def _fit_segment(sphere: Sphere, steps: np.ndarray, likelihoods: np.ndarray, points: np.ndarray) -> TrackletSegment:
-    """Return the segment whose line fits the points p by least squares, with weights w ~ likelihood^2 that sum to 1.
+def _fit_line(
+    sphere: Sphere, steps: np.ndarray, weights: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middle point and the velocity of the line that fits the points p, with weights w that sum to 1.
 
     With the times t relative to their weighted mean, the velocity is sum(w t p) / (sum(w t^2) + STEP_S^2). The last
     term is a ridge that keeps very short segments slow. Evenly spread times of variance V span sqrt(12 V), and that
     span gives the distance moved.
     """
-    weights, offsets_s = likelihoods**2 / np.sum(likelihoods**2), STEP_S * (steps - (steps[0] + steps[-1]) / 2)
-    mean, centred_s = weights @ points, offsets_s - weights @ offsets_s
+    mean = weights @ points
+    if len(steps) < _FEWEST_MOVING_PEAKS:
+        return mean, np.zeros(3)
+    offsets_s = STEP_S * (steps - (steps[0] + steps[-1]) / 2)
+    centred_s = offsets_s - weights @ offsets_s
     variance = weights @ centred_s**2
     velocity = (weights * centred_s) @ points / (variance + STEP_S**2)
-    move_deg = sphere.gap_deg(mean, mean + velocity * np.sqrt(12 * variance))
-    if len(steps) < _FEWEST_MOVING_PEAKS or move_deg < _LEAST_MOVE_DEG:
-        velocity = np.zeros(3)
-    filled = np.zeros(steps[-1] - steps[0] + 1, np.float32)
-    filled[steps - steps[0]] = likelihoods
-    point = mean - velocity * (weights @ offsets_s)
-    return TrackletSegment(int(steps[0]), filled, point, velocity, point)
+    if sphere.gap_deg(mean, mean + velocity * np.sqrt(12 * variance)) < _LEAST_MOVE_DEG:
+        return mean, np.zeros(3)
+    return mean - velocity * (weights @ offsets_s), velocity

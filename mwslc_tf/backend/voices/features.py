@@ -5,6 +5,7 @@ import numpy as np
 from mwslc_tf.backend.voices.bands import STEP_FRAMES, compressed, in_steps, mel_filters, recent_peak
 from mwslc_tf.backend.voices.beams import Beams
 
+EMBEDDING_SIZE = 128
 DETECTOR_CHANNELS = 3 * STEP_FRAMES
 DETECTOR_DELAY_STEPS = 5  # The detector gives a step's result this many steps later.
 _MATCH_WIDTH = 0.6  # A bin's weight has fallen to 1 / e at this `Beams.mismatch`.

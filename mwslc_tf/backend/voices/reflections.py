@@ -1,72 +1,33 @@
-"""Tell a talker's reflection from another talker, by a logistic regression on cues of our own.
+"""Measure how much the sound from one direction is like a reflection of that from another.
 
-A reflection has the talker's waveform a little later, is active at the same times, and has the same voice.
-tools/fit_reflections.py fits the regression, and counts a lost talker as worse than a surplus track.
+A reflection has the talker's waveform a little later, and is active at the same times. The cues are our own, and
+`backend.diarisation` weighs them.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
-from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
-from mwslc_tf.core.stft import FREQUENCIES, SAMPLE_RATE
+from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.stft import FREQUENCIES
 
+SIMILARITY_CUES = 4
 _CHANCE_STEPS = 6  # So few steps can rise and fall together by chance.
 _BAND = slice(10, 224, 2)  # These bins cover 300 to 7000 Hz.
 _ONSET_LAGS, _ONSET_DECAY = range(1, 7), 0.7  # An onset stands out against an exponential mean of these past frames.
 _FLOOR_PERCENTILE, _FLOOR_MARGIN = 15, 3.0
-_CROSSTALK_SHARE = 0.5  # With two microphones, crosstalk makes this many copies of a talker per reflection.
-_SKEW_M = SPEED_OF_SOUND / SAMPLE_RATE  # Two converters can be one sample apart, which is this TDOA in metres.
-_DOA_ERROR_RAD = 0.02
-
-
-class ReflectionCues(NamedTuple):
-    """Compares a source with a stronger speaker who is active at the same time.
-
-    - `coherence` is that of the waveforms from the two directions.
-    - `overlap` is the squared cosine of their steering vectors. Close beams leak, and so are coherent anyway.
-    - `shared_changes` is the correlation of the changes in their peak likelihoods. Two talkers compete for the bins, so
-      one rises as the other falls.
-    - `shared_levels` is the correlation of the peak likelihoods themselves.
-    - `voice_cosine` is the cosine of their speaker embeddings.
-    - `weakness` is the log ratio of their supports. It is capped at 1, or every faint talker would be a reflection.
-    """
-
-    coherence: float
-    overlap: float
-    shared_changes: float
-    shared_levels: float
-    voice_cosine: float
-    weakness: float
-
-
-_WEIGHTS, _INTERCEPT = ReflectionCues(6.7, -2.1, 2.9, 1.1, 0.9, 2.3), -4.6
-
-
-def reflection_llr(cues: ReflectionCues) -> float:
-    """Return the log-likelihood ratio of a reflection against an independent talker, with the regression's prior."""
-    return float(np.dot(_WEIGHTS, cues)) + _INTERCEPT
-
-
-def crosstalk_log_prior(array: MicrophoneArray, towards: np.ndarray) -> float:
-    """Return the log prior odds to add for a source at the unit vector `towards` (3,), if crosstalk could explain it.
-
-    Crosstalk between the channels of a microphone pair puts a copy of every talker at a TDOA within `_SKEW_M` of zero.
-    Only about _SKEW_M / aperture of all other sources have so small a TDOA. So the odds of a copy are higher there by
-    the factor 1 + _CROSSTALK_SHARE aperture / _SKEW_M.
-    """
-    if len(array) > 2 or np.ptp(array.positions @ towards) > _SKEW_M + _DOA_ERROR_RAD * array.aperture_m:
-        return 0.0
-    return float(np.log1p(_CROSSTALK_SHARE * array.aperture_m / _SKEW_M))
 
 
 def similarity_cues(
     spectrum: np.ndarray, array: MicrophoneArray, towards: np.ndarray, likelihoods: np.ndarray
 ) -> np.ndarray:
-    """Return the first four `ReflectionCues`, (4,), from a few seconds of a spectrum (frames, bins, microphones).
+    """Return (SIMILARITY_CUES,) for two sources, from a few seconds of a spectrum (frames, bins, microphones).
 
-    The unit vectors `towards` (2, 3) and the peak `likelihoods` (2, steps) have the weaker source first.
+    The unit vectors `towards` (2, 3) and the peak `likelihoods` (2, steps) have the weaker source first. The cues are:
+
+    - the coherence of the waveforms from the two directions;
+    - the squared cosine of their steering vectors, because close beams leak, and so are coherent anyway;
+    - the correlation of the changes in their peak likelihoods, since two talkers compete for the bins;
+    - the correlation of the peak likelihoods themselves.
     """
     has_peak = likelihoods[0] > 0
     weights = np.repeat(likelihoods[0] ** 2, STEP_FRAMES)[: len(spectrum)]

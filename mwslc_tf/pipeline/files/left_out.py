@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, compress
 
 import numpy as np
 
-from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking import selection
+from mwslc_tf.backend.diarisation import clustering
+from mwslc_tf.backend.diarisation.clustering import SourceCluster
 from mwslc_tf.backend.tracking.paths import SAME_PLACE_DEG
-from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment
+from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.core.geometry import angles_of, unit_vectors
 from mwslc_tf.core.results import LeftOut, Location
 from mwslc_tf.core.sphere import Sphere
@@ -19,38 +20,39 @@ from mwslc_tf.pipeline.files.working_microphones import Period
 from mwslc_tf.preprocessing.diagnosis.faults import channels_that
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
-UntrackedSource = tuple[list[TrackletSegment], str]  # The text is the `reason`, whose spelling is stored in results.
+# Results store the spelling of these reasons, and of those in `clustering`.
 OTHER_DIRECTION, NO_DIRECTION = "not in a given direction", "too few working microphones"
 _CAUSES = {  # These are in the order in which a rising --speakers takes them in.
-    selection.BEYOND_COUNT: "--speakers is {count}",
-    selection.NOT_SPEECH: "it does not seem to be speech",
-    selection.TOO_FAINT: "it is too faint",
-    selection.LIKELY_REFLECTION: "it is likely a reflection",
+    clustering.BEYOND_COUNT: "--speakers is {count}",
+    clustering.NOT_SPEECH: "it does not seem to be speech",
+    clustering.TOO_FAINT: "it is too faint",
+    clustering.LIKELY_REFLECTION: "it is likely a reflection",
     OTHER_DIRECTION: "no --direction is near it",
 }
 _MOST_NAMED = 3
+_LEAST_LISTED_S = 0.5  # Less of a source that is otherwise in a track is not worth a warning.
 _logger = logging.getLogger(__name__)
 
 
-def away_from_azimuths(
-    sphere: Sphere, segments: Sequence[TrackletSegment], thresholds: Thresholds, azimuths_deg: np.ndarray
-) -> list[UntrackedSource]:
-    """Return each source's tracklet segments that are further than `SAME_PLACE_DEG` from all the given azimuths.
+def by_azimuths(
+    sphere: Sphere, speakers: Sequence[SourceCluster], others: Sequence[SourceCluster], azimuths_deg: np.ndarray
+) -> tuple[list[list[TrackletSegment]], list[SourceCluster]]:
+    """Return the sources' tracklet segments at each given azimuth, and what is left of each source elsewhere.
 
-    The sources are those that a search without directions finds. Someone who walks or changes seats can be in a track
-    for some of the time, and listed for the rest.
+    The sources are those that a search without directions finds. A segment goes to the nearest azimuth within
+    `SAME_PLACE_DEG`, so someone who walks or changes seats can be in a track for some of the time, and listed for the
+    rest.
     """
-    speakers, others = selection.choose_speakers(sphere, segments, thresholds, None)
-    sources = [(speaker, OTHER_DIRECTION) for speaker in speakers] + [(other.segments, other.label) for other in others]
-    found = []
-    for source, reason in sources:
-        azimuth_deg = angles_of(sphere.directions_of_points(np.array([segment.point for segment in source])))[0]
-        is_away = _gaps_deg(sphere, azimuth_deg, azimuths_deg).min(axis=1) > SAME_PLACE_DEG
-        away = list(compress(source, is_away))
-        has_speech = any(len(segment.clear_steps(thresholds.activity)) for segment in away)
-        if is_away.all() or (has_speech and sum(segment.support_s for segment in away) >= thresholds.support_s):
-            found.append((away, reason))
-    return found
+    given: list[list[TrackletSegment]] = [[] for _ in azimuths_deg]
+    rest = []
+    for source in (*(replace(speaker, reason=OTHER_DIRECTION) for speaker in speakers), *others):
+        azimuth_deg = angles_of(sphere.directions_of_points(lines_of(source.segments).point))[0]
+        gaps_deg, away = _gaps_deg(sphere, azimuth_deg, azimuths_deg), list[TrackletSegment]()
+        for segment, own_deg in zip(source.segments, gaps_deg, strict=True):
+            (away if own_deg.min() > SAME_PLACE_DEG else given[own_deg.argmin()]).append(segment)
+        if len(away) == len(source.segments) or sum(segment.active_s for segment in away) >= _LEAST_LISTED_S:
+            rest.append(replace(source, segments=away))
+    return [sorted(segments, key=lambda segment: segment.first_step) for segments in given], rest
 
 
 def without_direction(periods: Sequence[Period], seconds: float) -> list[LeftOut]:

@@ -4,32 +4,37 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mwslc_tf.backend.locating.speech_segments import speech_segments
+from mwslc_tf.backend.diarisation.speech import SpeechRun
 from mwslc_tf.backend.tracking.paths import SAME_PLACE_DEG
-from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, likelihoods_over, lines_of
-from mwslc_tf.backend.voices.bands import STEP_FRAMES
+from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.core.geometry import angles_of, wrap_azimuth
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.sphere import Sphere
 
-_SPEECH_SHARE = 0.22  # Noise and reverberation leave peaks below this share of the typical one at a silent speaker.
 _MOST_COMPARED = 200
 
 
+def within_runs(tracklet_segments: Sequence[TrackletSegment], runs: Sequence[SpeechRun]) -> list[TrackletSegment]:
+    """Return the tracklet segments that reach into any of the runs, or else all of them."""
+    firsts, lasts = np.reshape([(run.first_step, run.last_step) for run in runs], (-1, 2)).T
+    spoken = [
+        segment
+        for segment in tracklet_segments
+        if np.searchsorted(firsts, segment.steps[-1], side="right") > np.searchsorted(lasts, segment.first_step)
+    ]
+    return spoken or list(tracklet_segments)
+
+
 def location_of(
-    sphere: Sphere, tracklet_segments: Sequence[TrackletSegment], threshold: float, seconds: float
+    sphere: Sphere, tracklet_segments: Sequence[TrackletSegment], runs: Sequence[SpeechRun], seconds: float
 ) -> Location:
-    """Return the location of a source in a recording of that many seconds.
+    """Return the location of a source that speaks in these runs, in a recording of that many seconds.
 
-    It speaks where its peak likelihood exceeds both `threshold` and `_SPEECH_SHARE` of its 90th percentile. Its
-    direction is the weighted mean within the place where it has the most support, so it never lies between two seats.
+    The tracklet segments are in the order of time. The direction is the weighted mean within the place where the source
+    has the most support, so it never lies between two seats.
     """
-    tracklet_segments = sorted(tracklet_segments, key=lambda segment: segment.first_step)
-    likelihoods = likelihoods_over(tracklet_segments, 0, max(segment.steps[-1] for segment in tracklet_segments) + 1)
-    typical = np.percentile(likelihoods[likelihoods > threshold], 90) if likelihoods.max() > threshold else 0.0
-    is_speech = likelihoods > max(threshold, _SPEECH_SHARE * typical)
-    speech = speech_segments(np.repeat(is_speech, STEP_FRAMES), seconds)
-
+    tracklet_segments = within_runs(tracklet_segments, runs)
+    speech = [run.span_s(seconds) for run in runs]
     tracked, lines = lines_of(tracklet_segments).point, lines_of(tracklet_segments, for_steering=True)
     supports_s = np.array([segment.support_s for segment in tracklet_segments])
     is_near = sphere.gap_deg(tracked[np.argsort(supports_s)[-_MOST_COMPARED:], None], tracked) < SAME_PLACE_DEG
@@ -37,14 +42,20 @@ def location_of(
     azimuth_deg, elevation_deg = _reported_angles(sphere, np.average(lines.point, axis=0, weights=weights))
 
     azimuths_deg, mean_likelihoods = [], supports_s / (lines.end_s - lines.start_s)
+    reached_s = np.maximum.accumulate(lines.end_s)
     for start_s, end_s in speech:
-        overlaps_s = np.maximum(np.minimum(lines.end_s, end_s) - np.maximum(lines.start_s, start_s), 0)
-        point = np.average(lines.point, axis=0, weights=mean_likelihoods**2 * overlaps_s + 1e-12)
+        near = slice(np.searchsorted(reached_s, start_s), np.searchsorted(lines.start_s, end_s, side="right"))
+        overlaps_s = np.maximum(np.minimum(lines.end_s[near], end_s) - np.maximum(lines.start_s[near], start_s), 0)
+        point = np.average(lines.point[near], axis=0, weights=mean_likelihoods[near] ** 2 * overlaps_s + 1e-12)
         azimuths_deg.append(_reported_angles(sphere, point)[0])
-    spoken = [segment for segment in tracklet_segments if is_speech[segment.steps].any()]
-    path = _path(sphere, spoken or tracklet_segments, seconds)
-    elevation = None if sphere.array.is_line else elevation_deg
-    return Location(azimuth_deg, speech, segment_azimuths_deg=azimuths_deg, elevation_deg=elevation, path=path)
+    return Location(
+        azimuth_deg,
+        speech,
+        segment_azimuths_deg=azimuths_deg,
+        segment_confidences=[round(run.confidence, 3) for run in runs],
+        elevation_deg=None if sphere.array.is_line else elevation_deg,
+        path=_path(sphere, tracklet_segments, seconds),
+    )
 
 
 def _path(sphere: Sphere, tracklet_segments: Sequence[TrackletSegment], seconds: float) -> np.ndarray:

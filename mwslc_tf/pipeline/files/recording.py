@@ -7,26 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mwslc_tf.backend.diarisation.clustering import SourceCluster, choose_speakers
+from mwslc_tf.backend.diarisation.features import Clusters
+from mwslc_tf.backend.diarisation.score import scores_of
+from mwslc_tf.backend.diarisation.speech import confident_runs, scored_runs
 from mwslc_tf.backend.estimator import Estimator, LikelihoodMap, Masks
+from mwslc_tf.backend.locating.activity import LEAST_ACTIVITY, PeakFinder
 from mwslc_tf.backend.locating.cuts import without_cuts
-from mwslc_tf.backend.locating.stationary_noise import is_stationary_noise
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.selection import choose_speakers
-from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment
+from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.core.geometry import unit_vectors, wrap_azimuth
 from mwslc_tf.core.results import LeftOut, Location
-from mwslc_tf.core.sphere import Sphere
+from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 from mwslc_tf.core.stft import BINS, FREQUENCIES, SAMPLE_RATE, frame_count
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.files import left_out
 from mwslc_tf.pipeline.files.feature_cache import FeatureCache
 from mwslc_tf.pipeline.files.first_pass import CHUNK_FRAMES, FileTracker, FixedDirectionTracker
 from mwslc_tf.pipeline.files.frames import FrameReader, progress_bar, spans
-from mwslc_tf.pipeline.files.locations import location_of
+from mwslc_tf.pipeline.files.locations import location_of, within_runs
 from mwslc_tf.pipeline.files.overview import Overview
 from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.pipeline.files.second_pass import SeparationWindow, TrackedSpeaker, TrebleSeparator
 from mwslc_tf.pipeline.files.working_microphones import Period, WorkingMicrophones, at_first_microphone
+from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 from mwslc_tf.runtime.small_networks import SmallNetworks, pretrained_networks
 
@@ -34,7 +38,7 @@ _BLOCK_FRAMES = 2048  # The network takes this many frames at once in the first 
 _WARM_UP_FRAMES = 128  # This is longer than the networks' memory, so that each block can start from a zero state.
 _WINDOW_FRAMES = 512  # The statistics of this many frames make one set of beamformers.
 _CONTEXT_FRAMES, _FADE_FRAMES = 64, 32  # A window has this context on each side, and a cross-fade of this length.
-_MOST_KNOWN_DIRECTIONS = 100
+_MOST_KNOWN_DIRECTIONS, _KNOWN_DIRECTION_S = 200, 0.3
 _logger = logging.getLogger(__name__)
 
 
@@ -67,15 +71,17 @@ class LocatedRecording:
         progress: bool = False,
         networks: SmallNetworks = pretrained_networks,
     ) -> None:
-        self.signals, self._estimator, self._thresholds, self._progress = signals, estimator, thresholds, progress
+        self.signals, self._estimator, self._progress = signals, estimator, progress
+        self._scores = scores_of(thresholds)
         self.overview, self._sphere, self._request = Overview(signals.seconds), Sphere(signals.array), request
         self._frames = frame_count(-(-signals.samples * SAMPLE_RATE // signals.source.sample_rate))
         self._microphones, self._features = WorkingMicrophones(signals, self._frames), FeatureCache(self._frames)
-        self.tracker, self._is_only_noise = FileTracker(self._sphere, thresholds, networks), True
+        self._find_peaks = PeakFinder(self._sphere, thresholds, self._scores.peak.probability)
+        self.tracker = FileTracker(self._sphere, SegmentAnalyser(self._sphere, thresholds, networks))
         self.locations: list[Location] = []
         self._speakers: list[TrackedSpeaker] = []
         others = self._find_speakers() if request.azimuths_deg is None else self._follow_azimuths(request.azimuths_deg)
-        self.left_out = [LeftOut(**vars(self._location(segments, 0.0)), reason=reason) for segments, reason in others]
+        self.left_out = [self._left_out(source) for source in others]
         self.left_out += left_out.without_direction(self._microphones.periods, signals.seconds)
 
     def warn_of_missing_sound(self) -> None:
@@ -93,11 +99,12 @@ class LocatedRecording:
         """Return why no speaker was found, or None if there is a speaker or the recording is digital silence."""
         if self.locations or not self.signals.scale:
             return None
-        if self._is_only_noise:
-            return "the sound is steady, like a hum or a fan"
         if self.left_out:
             return "all sound with a clear direction was left out"
-        return "no speech comes from a clear direction, so it is too short or too distant, or --array is wrong"
+        return (
+            "no speech comes from a clear direction, so the sound is steady noise, too short or too distant, or "
+            "--array is wrong"
+        )
 
     def tracks(self, beamformer: BeamformerSettings) -> Iterator[np.ndarray]:
         """Return the tracks as consecutive float32 blocks (samples, speakers). There must be a speaker."""
@@ -144,55 +151,64 @@ class LocatedRecording:
         """Return unit vectors towards the given directions, or else towards the latest clear sound."""
         if self._request.azimuths_deg is not None:
             return list(unit_vectors(self._request.azimuths_deg))
-        needed_s = self._thresholds.support_s
-        points = [segment.point for segment in self.tracker.tracklet_segments if segment.support_s >= needed_s]
-        return [self._sphere.directions_of_points(point) for point in points[-_MOST_KNOWN_DIRECTIONS:]]
+        latest = self.tracker.tracklet_segments[-_MOST_KNOWN_DIRECTIONS:]
+        return [self._sphere.directions_of_points(one.point) for one in latest if one.active_s >= _KNOWN_DIRECTION_S]
 
-    def _track(self, trackers: list[FileTracker | FixedDirectionTracker], skips_noise: bool) -> None:
-        """Give the whole recording to the trackers. With `skips_noise`, a block of stationary noise has no peaks."""
+    def _track(self, fixed: FixedDirectionTracker | None = None) -> None:
+        """Give the whole recording to the tracker, and to the one for given directions."""
         with progress_bar("locating", self._frames, self._progress) as bar:
             for first, spectrum, maps in self.likelihoods():
                 self.overview.add_likelihood(first, maps.likelihood)
-                if skips_noise and is_stationary_noise(spectrum):
-                    maps = LikelihoodMap(0 * maps.likelihood, maps.elevation_deg)
-                else:
-                    self._is_only_noise = False
                 for start, stop in spans(len(spectrum), CHUNK_FRAMES, CHUNK_FRAMES // 2):
-                    for tracker in trackers:
-                        tracker.add(spectrum[start:stop], maps.part(slice(start, stop)))
+                    chunk, chunk_maps = spectrum[start:stop], maps.part(slice(start, stop))
+                    self.tracker.add(chunk, self._find_peaks(chunk, chunk_maps), maps.on_sphere is not None)
+                    if fixed is not None:
+                        fixed.add(chunk, chunk_maps)
                 bar.update(len(spectrum))
 
-    def _find_speakers(self) -> list[left_out.UntrackedSource]:
+    def _diarise(self, count: int | None) -> tuple[list[SourceCluster], list[SourceCluster]]:
+        segments, seconds = self.tracker.tracklet_segments, self.signals.seconds
+        return choose_speakers(Clusters(self._sphere), segments, seconds, self._scores, count)
+
+    def _find_speakers(self) -> list[SourceCluster]:
         """Track and diarise the speakers, list them by rising azimuth, and return the sources that get no track."""
-        count, threshold = self._request.count, self._thresholds.activity
-        self._track([self.tracker], skips_noise=count is None)
+        self._track()
         if not self.signals.scale:
             return []
-        speakers, others = choose_speakers(self._sphere, self.tracker.tracklet_segments, self._thresholds, count)
-        located = [(self._location(tracklet_segments, threshold), tracklet_segments) for tracklet_segments in speakers]
-        for location, tracklet_segments in sorted(located, key=lambda pair: pair[0].azimuth_deg):
-            clear = [segment for segment in tracklet_segments if len(segment.clear_steps(threshold))]
-            speech_segments = location.segments or [(segment.start_s, segment.end_s) for segment in tracklet_segments]
+        speakers, others = self._diarise(self._request.count)
+        while len(speakers) < (self._request.count or 0):
+            speakers.append(SourceCluster([_empty_place(self._sphere, speakers)], -np.inf, None))
+        located = []
+        for speaker in speakers:
+            runs = confident_runs(speaker.segments, speaker.log_odds, self._scores)
+            location = location_of(self._sphere, speaker.segments, runs, self.signals.seconds)
+            spoken = within_runs(speaker.segments, runs)
+            speech_segments = location.segments or [(segment.start_s, segment.end_s) for segment in spoken]
+            located.append((location, TrackedSpeaker(spoken, np.array(speech_segments))))
+        for location, tracked in sorted(located, key=lambda pair: pair[0].azimuth_deg):
             self.locations.append(location)
-            self._speakers.append(TrackedSpeaker(clear or tracklet_segments, np.array(speech_segments)))
-        return [(source.segments, source.label) for source in others]
+            self._speakers.append(tracked)
+        return others
 
-    def _follow_azimuths(self, azimuths_deg: np.ndarray) -> list[left_out.UntrackedSource]:
+    def _follow_azimuths(self, azimuths_deg: np.ndarray) -> list[SourceCluster]:
         """List a speaker at each azimuth, whose track is always open, and return the sources elsewhere."""
         fixed = FixedDirectionTracker(self._sphere, azimuths_deg)
-        self._track([fixed, self.tracker], skips_noise=False)
-        for tracklet_segments, azimuth_deg in zip(
-            fixed.speakers, map(wrap_azimuth, azimuths_deg.tolist()), strict=True
-        ):
-            location = self._location(tracklet_segments, self._thresholds.activity)
+        self._track(fixed)
+        heard, elsewhere = left_out.by_azimuths(self._sphere, *self._diarise(None), azimuths_deg)
+        for steered, segments, azimuth_deg in zip(fixed.speakers, heard, azimuths_deg.tolist(), strict=True):
+            runs, azimuth_deg = confident_runs(segments, np.inf, self._scores), wrap_azimuth(azimuth_deg)
+            location = location_of(self._sphere, steered, runs, self.signals.seconds)
             location.path[:, 1] = azimuth_deg
             repeated_deg = [azimuth_deg] * len(location.segments)
             self.locations.append(replace(location, azimuth_deg=azimuth_deg, segment_azimuths_deg=repeated_deg))
-            self._speakers.append(TrackedSpeaker(tracklet_segments, np.array([[0, np.inf]])))
-        return left_out.away_from_azimuths(self._sphere, self.tracker.tracklet_segments, self._thresholds, azimuths_deg)
+            self._speakers.append(TrackedSpeaker(steered, np.array([[0, np.inf]])))
+        return elsewhere
 
-    def _location(self, tracklet_segments: list[TrackletSegment], threshold: float) -> Location:
-        return location_of(self._sphere, tracklet_segments, threshold, self.signals.seconds)
+    def _left_out(self, source: SourceCluster) -> LeftOut:
+        """Return a source that gets no track, with all the times in which it was tracked."""
+        runs = scored_runs(source.segments, source.log_odds, self._scores.segment, LEAST_ACTIVITY)
+        location = location_of(self._sphere, source.segments, runs, self.signals.seconds)
+        return LeftOut(**vars(location), reason=str(source.reason))
 
     def _separated(self, beamformer: BeamformerSettings, treble: TrebleSeparator | None) -> Iterator[np.ndarray]:
         """Yield the tracks' spectra (frames, bins + treble bins, speakers), with a cross-fade between windows."""
@@ -219,3 +235,11 @@ class LocatedRecording:
                 tail = output[stop - start :][:_FADE_FRAMES].copy()
                 yield output[: stop - start]
                 bar.update(stop - start)
+
+
+def _empty_place(sphere: Sphere, speakers: list[SourceCluster]) -> TrackletSegment:
+    """Return a silent segment that is as far from the speakers as can be."""
+    points = sphere.points(sphere.towards(np.arange(0.0, 360, AZIMUTH_STEP_DEG)))
+    taken = lines_of([segment for speaker in speakers for segment in speaker.segments]).point
+    point = points[sphere.gap_deg(points[:, None], taken).min(axis=1, initial=180).argmax()]
+    return TrackletSegment.at_rest(0, np.full(1, 1e-6, np.float32), point)

@@ -6,12 +6,14 @@ path's output to the track of whoever speaks there. `TrebleSeparator` adds the t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.backend.tracking.motion import Lines
 from mwslc_tf.backend.tracking.paths import directions_along, link_into_paths, nearest_segments
-from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment
+from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.backend.treble.beams import separate_treble
 from mwslc_tf.core.geometry import angles_of, unit_vectors
 from mwslc_tf.core.sphere import Sphere
@@ -43,8 +45,12 @@ class TrackedSpeaker:
 
     def tracklet_segments_near(self, start_s: float, end_s: float) -> list[TrackletSegment]:
         """Return the tracklet segments that reach into this time, or else the nearest."""
-        gaps_s = [max(segment.start_s - end_s, start_s - segment.end_s, 0) for segment in self.tracklet_segments]
-        return [self.tracklet_segments[index] for index in np.flatnonzero(np.equal(gaps_s, min(gaps_s)))]
+        gaps_s = np.maximum(np.maximum(self._lines.start_s - end_s, start_s - self._lines.end_s), 0)
+        return [self.tracklet_segments[index] for index in np.flatnonzero(gaps_s == gaps_s.min())]
+
+    @cached_property
+    def _lines(self) -> Lines:
+        return lines_of(self.tracklet_segments)
 
 
 class SeparationWindow:

@@ -1,15 +1,24 @@
 """Remember each source's activity and direction between a stream's newest frame and the frame that is being output.
 
-All times are frame numbers.
+A source is a place from which speech comes, and has masks and a beamformer. It can move, and people can share it. All
+times are frame numbers.
 """
 
 from collections import deque
+from typing import NamedTuple
 
-from mwslc_tf.backend.tracking.online import OnlineSource
+import numpy as np
+
+from mwslc_tf.backend.diarisation.online import Attribution, SpokenPeak
+from mwslc_tf.backend.diarisation.speech import LONGEST_PAUSE_STEPS
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
+from mwslc_tf.core.geometry import angles_of
+from mwslc_tf.core.sphere import Sphere
 
 _LEAD_FRAMES, _HOLD_FRAMES, _FADE_FRAMES = 4, 20, 8  # A track's gate opens early, stays open, and fades by these.
-_SPEECH_HOLD_FRAMES = 16
+_SPEECH_HOLD_FRAMES = (LONGEST_PAUSE_STEPS + 1) * STEP_FRAMES
+_POINT_MEMORY = 3.0  # A point is smoothed over this sum of peak likelihoods, or about half a second of clear speech.
+_MOST_LAG_DEG = 4.0  # A point that lags this far behind its tracklet catches up at once.
 _UNDETECTED_FRAMES = 6  # Speech is taken to begin this long before its first peak.
 
 
@@ -48,41 +57,57 @@ class Gate:
         return gain
 
 
-class SourceActivity:
-    """Holds a source's recent history.
+class SourceState(NamedTuple):
+    """Describes a source from the frame `first` on. `confidence` is that of its latest confident speech."""
 
-    `gate` lets its audio into a track, and opens at any sign of sound. `speech` is open only while it clearly speaks,
-    which is reported as active. Its last clear speech ended at the frame `spoke_at`.
+    first: int
+    azimuth_deg: float
+    attribution: Attribution
+    confidence: float
+
+
+class SourceActivity:
+    """Holds a source's smoothed `point` (3,), the same as a unit vector and as angles, and its recent history.
+
+    `gate` lets its audio into a track, and opens at any sign of speech. `speech` is open only during confident speech,
+    which is reported as active. `latest` is its last peak, whose step ended at the frame `heard_at`.
     """
 
-    def __init__(self, source: OnlineSource) -> None:
-        self.source, self.spoke_at, self._last_frame = source, -1, -1
+    def __init__(self, sphere: Sphere, first: SpokenPeak) -> None:
+        self._sphere, self.latest, self.point, self.heard_at = sphere, first, first.tracklet.point, 0
+        self.towards, self.angles_deg = np.zeros(3), (0.0, 0.0)
         self.gate, self.speech = Gate(_HOLD_FRAMES, _FADE_FRAMES, _LEAD_FRAMES), Gate(_SPEECH_HOLD_FRAMES)
-        self._directions: deque[tuple[int, tuple[float, float]]] = deque()
+        self._states: deque[SourceState] = deque()
+        self._weight = self._confidence = 0.0
 
-    def add_peak(self, stop: int, angles_deg: tuple[float, float], threshold: float) -> None:
-        """Take a step in which the source has a peak, and which ends before the frame `stop`.
+    def add(self, spoken: SpokenPeak, stop: int, least_confidence: float) -> None:
+        """Take the peak of the step that ends before the frame `stop`.
 
-        A source that has just been confirmed also gets the frames since its onset, which a delayed stream can output.
+        The gates open back to the onset of the peak's run of speech, which a delayed stream can still output.
         """
-        first, onset = stop - STEP_FRAMES, self.source.onset_step * STEP_FRAMES
-        is_new = self._last_frame < onset < first or not self._directions
-        first = onset - _UNDETECTED_FRAMES if is_new else first
-        if is_new or self.source.speaks(0.0):
+        self._weight = min(self._weight + spoken.peak.likelihood, _POINT_MEMORY)
+        lag = float(self._sphere.gap_deg(self.point, spoken.tracklet.point)) / _MOST_LAG_DEG
+        share = min(spoken.peak.likelihood / self._weight + lag**2, 1)
+        self.point = self.point + share * (spoken.tracklet.point - self.point)
+        self.towards = self._sphere.directions_of_points(self.point)
+        azimuth_deg, elevation_deg = map(float, angles_of(self.towards))
+        self.angles_deg, first = (azimuth_deg, elevation_deg), stop - STEP_FRAMES
+        if (run := spoken.run) is not None:
+            first = run.first_step * STEP_FRAMES - _UNDETECTED_FRAMES
             self.gate.add(first, stop + STEP_FRAMES - 2)  # The gate stays open until the next step has been tracked.
-        if is_new or self.source.speaks(threshold):
-            self.speech.add(first, stop - 1)
-            self.spoke_at = stop
-        self._directions.append((first, angles_deg))
-        self._last_frame = stop - 1
+            if run.confidence >= least_confidence:
+                self.speech.add(first, stop - 1)
+                self._confidence = run.confidence
+        state = SourceState(max(first, self.heard_at), azimuth_deg, spoken.attribution, self._confidence)
+        self._states.append(state)
+        self.latest, self.heard_at = spoken, stop
 
-    @property
-    def angles_deg(self) -> tuple[float, float]:
-        """Return the latest azimuth and elevation."""
-        return self._directions[-1][1]
+    def state_at(self, frame: int) -> SourceState:
+        """Return the state at this frame, and forget the earlier ones.
 
-    def azimuth_at(self, frame: int) -> float:
-        """Return the azimuth in degrees at this frame, and forget the earlier ones."""
-        while len(self._directions) > 1 and self._directions[1][0] <= frame:
-            self._directions.popleft()
-        return self._directions[0][1][0]
+        Speech is reported from its onset, so it gets the confidence that it has gained since.
+        """
+        while len(self._states) > 1 and self._states[1].first <= frame:
+            self._states.popleft()
+        state = self._states[0]
+        return state if state.confidence else state._replace(confidence=self._confidence)

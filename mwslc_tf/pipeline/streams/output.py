@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mwslc_tf.backend.tracking.online_people import Person
+from mwslc_tf.backend.diarisation.online import Person
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
 from mwslc_tf.core.block_stft import BlockIstft
 from mwslc_tf.core.geometry import wrap_azimuth
@@ -26,7 +26,7 @@ class StreamOutput:
         self._tracker, self._spectra_of, self._istft = tracker, spectra_of, BlockIstft(sample_rate, 0)
         self._block_samples = HOP * sample_rate / SAMPLE_RATE
         self._azimuths_deg: dict[Person, float] = {}  # The keys are in the order of the ids.
-        self._active: set[Person] = set()
+        self._confidences: dict[Person, float] = {}  # This has those who are active.
         self.frames = self._emitted = self.received = 0
         self.look_ahead_s = self._istft.look_ahead_s
 
@@ -45,18 +45,17 @@ class StreamOutput:
     def _tracks(self, first: int, stop: int) -> np.ndarray:
         """Return the tracks' spectra (frames, bins, people) for at most a step, and update who is active and where."""
         open_sources: dict[int, tuple[Person, list[float]]] = {}
-        self._active = set()
+        self._confidences = {}
         for number, activity in enumerate(self._tracker.activities):
             gains = [activity.gate.gain(frame) for frame in range(first, stop)]
-            is_speaking, azimuth_deg = activity.speech.gain(stop - 1) > 0, activity.azimuth_at(stop - 1)
-            if not (any(gains) or is_speaking):
+            is_speaking, state = activity.speech.gain(stop - 1) > 0, activity.state_at(stop - 1)
+            if (person := state.attribution.person) is None or not (any(gains) or is_speaking):
                 continue
-            person = self._tracker.people.person_at(activity.source, first // STEP_FRAMES)
             if is_speaking:
                 if person not in self._azimuths_deg:
                     self._istft.add_channel()
-                self._active.add(person)
-                self._azimuths_deg[person] = wrap_azimuth(azimuth_deg)
+                self._confidences[person] = state.confidence
+                self._azimuths_deg[person] = wrap_azimuth(state.azimuth_deg)
             if person in self._azimuths_deg:
                 open_sources[number] = (person, gains)
         people = list(self._azimuths_deg)
@@ -81,9 +80,10 @@ class StreamOutput:
                 StreamSpeaker(
                     id=index + 1,
                     azimuth_deg=self._azimuths_deg[person],
-                    active=person in self._active,
+                    active=person in self._confidences,
                     audio=tracks[:, index].copy(),
                     same_as=_successor(person, people),
+                    confidence=self._confidences.get(person, 0.0),
                 )
                 for index, person in enumerate(people)
             ]
@@ -94,7 +94,4 @@ class StreamOutput:
 
 def _successor(person: Person, people: list[Person]) -> int | None:
     """Return the id of the other person whom this one has turned out to be, or None."""
-    last = person
-    while last.same_as is not None:
-        last = last.same_as
-    return people.index(last) + 1 if last is not person and last in people else None
+    return people.index(person.same_as) + 1 if person.same_as in people else None

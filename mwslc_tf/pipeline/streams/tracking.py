@@ -1,25 +1,37 @@
 """Track and diarise a stream's sources in its newest frames, and let their beamformers learn from those frames."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mwslc_tf.backend.beamforming.online import OnlineBeamformers
+from mwslc_tf.backend.diarisation.features import Clusters
+from mwslc_tf.backend.diarisation.online import CHUNK_STEPS, OnlineDiariser, SpokenPeak
+from mwslc_tf.backend.diarisation.score import scores_of
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.backend.frame_ring import FrameRing
-from mwslc_tf.backend.locating.stationary_noise import NoiseFloor
-from mwslc_tf.backend.locating.step_peaks import step_peaks
+from mwslc_tf.backend.locating.activity import PeakFinder
 from mwslc_tf.backend.locating.thresholds import Thresholds
-from mwslc_tf.backend.tracking.online import RECENT_STEPS, OnlineSource, OnlineSourceTracker
-from mwslc_tf.backend.tracking.online_people import OnlinePeople
+from mwslc_tf.backend.tracking.paths import SAME_PLACE_DEG
+from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment
 from mwslc_tf.backend.voices.bands import STEP_FRAMES, step_count
-from mwslc_tf.core.geometry import MicrophoneArray, angles_of
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import BINS
+from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.pipeline.streams.activity import SourceActivity
 from mwslc_tf.runtime.small_networks import SmallNetworks
-from mwslc_tf.runtime.voices import EMBEDDING_CONTEXT_STEPS, detect_speech, embed_track
 
 _LEAST_GAP_DEG = 8.0  # Of two sources that are nearer than this, only the one that spoke last gets masks.
 _STEERING_STEPS = 2  # The masks' directions are renewed this many steps apart.
+_CONTEXT_STEPS = 6  # An analysis begins this long before its first segment.
+_WALKING_FRAMES = 96  # Someone who is heard elsewhere within this time takes their source along.
+_MOST_SOURCES = 24  # Beyond these, the source that has been silent longest is used again.
+
+
+def first_analysed_step(segments: Sequence[TrackletSegment], steps: int) -> int:
+    """Return the step at which the analysis of these segments begins, when that many steps have passed."""
+    return max(min((segment.first_step for segment in segments), default=steps) - _CONTEXT_STEPS, 0)
 
 
 class StreamTracker:
@@ -38,12 +50,14 @@ class StreamTracker:
         delay_frames: int,
         networks: SmallNetworks,
     ) -> None:
-        self._sphere, self._thresholds, self._slots, self._networks = Sphere(array), thresholds, slots, networks
-        self._floor, self._tracker = NoiseFloor(), OnlineSourceTracker(self._sphere, thresholds, self._detect_speech)
-        self._recent = FrameRing(RECENT_STEPS * STEP_FRAMES, (BINS, len(array)), np.complex64)
+        self._sphere, self._slots, scores = Sphere(array), slots, scores_of(thresholds)
+        self._find_peaks = PeakFinder(self._sphere, thresholds, scores.peak.probability)
+        self._analyser = SegmentAnalyser(self._sphere, thresholds, networks)
+        self._diariser = OnlineDiariser(Clusters(self._sphere), scores, self._analyse, step_count(delay_frames) + 1)
+        self._least_confidence = scores.thresholds.stream_confidence
+        self._recent = FrameRing((CHUNK_STEPS + _CONTEXT_STEPS) * STEP_FRAMES, (BINS, len(array)), np.complex64)
         self._step_maps: list[LikelihoodMap] = []  # These belong to the step that is not complete yet.
         self.beamformers = OnlineBeamformers(array, beamformer, delay_frames)
-        self.people = OnlinePeople(self._sphere, step_count(delay_frames) + 1, self._embeddings_of)
         self.activities: list[SourceActivity] = []
         self.steered: dict[int, tuple[float, float]] = {}
         self.frames = 0
@@ -61,45 +75,47 @@ class StreamTracker:
             self._track_step()
 
     def _track_step(self) -> None:
-        is_above_floor = self._floor.is_above(self._recent.read(self.frames - STEP_FRAMES, self.frames))
         maps, self._step_maps = LikelihoodMap.joined(self._step_maps), []
-        (peaks,) = step_peaks(maps, self._sphere, self._thresholds.peak, is_above_floor)
-        self._tracker.add(peaks)
-        sources, known = self._tracker.sources, len(self.activities)
-        self.activities += [SourceActivity(source) for source in sources[known:]]
-        if active := [number for number, source in enumerate(sources) if source.likelihoods[-1]]:
-            towards = self._towards([sources[number] for number in active])
-            all_angles_deg = np.transpose(angles_of(towards)).tolist()
-            for number, vector, angles_deg in zip(active, towards, all_angles_deg, strict=True):
-                self.beamformers.steer(number, vector)
-                self.activities[number].add_peak(self.frames, tuple(angles_deg), self._thresholds.activity)
-        self.people.add(sources)
-        if len(sources) > known or self.frames % (_STEERING_STEPS * STEP_FRAMES) == 0:
+        (peaks,) = self._find_peaks(self._recent.read(self.frames - STEP_FRAMES, self.frames), maps)
+        source_of = {activity.latest.tracklet: number for number, activity in enumerate(self.activities)}
+        needs_slot = False
+        # Tracklets that have a source go first, so that no other takes it.
+        for spoken in sorted(self._diariser.add(peaks), key=lambda spoken: spoken.tracklet not in source_of):
+            number = source_of.get(spoken.tracklet)
+            if number is None:
+                if spoken.run is None:
+                    continue
+                number = self._source_for(spoken)
+                needs_slot |= number not in self.steered
+            self.activities[number].add(spoken, self.frames, self._least_confidence)
+            self.beamformers.steer(number, self.activities[number].towards)
+        if needs_slot or self.frames % (_STEERING_STEPS * STEP_FRAMES) == 0:
             self._assign_slots()
+
+    def _source_for(self, spoken: SpokenPeak) -> int:
+        """Return the source for a new tracklet: a silent one in its place, or its walker's, or else a new one."""
+        silent = {number: one for number, one in enumerate(self.activities) if one.heard_at < self.frames}
+        gaps_deg = {number: float(self._sphere.gap_deg(one.point, spoken.peak.point)) for number, one in silent.items()}
+        for number in sorted(silent, key=gaps_deg.__getitem__):
+            is_theirs = silent[number].latest.attribution.person is spoken.attribution.person
+            if gaps_deg[number] < SAME_PLACE_DEG or (
+                is_theirs and self.frames - silent[number].heard_at < _WALKING_FRAMES
+            ):
+                return number
+        if len(self.activities) >= _MOST_SOURCES and silent:
+            return min(silent, key=lambda number: silent[number].heard_at)
+        self.activities.append(SourceActivity(self._sphere, spoken))
+        return len(self.activities) - 1
 
     def _assign_slots(self) -> None:
         """Give the slots for masks to the sources that spoke last."""
-        points = np.reshape([source.point for source in self._tracker.sources], (-1, 3))
+        points = np.reshape([activity.point for activity in self.activities], (-1, 3))
         is_near = (self._sphere.gap_deg(points[:, None], points) < _LEAST_GAP_DEG).tolist()
         self.steered = {}
-        for number in sorted(range(len(points)), key=lambda number: -self.activities[number].spoke_at):
+        for number in sorted(range(len(points)), key=lambda number: -self.activities[number].speech.stop):
             if len(self.steered) < self._slots and not any(is_near[number][other] for other in self.steered):
                 self.steered[number] = self.activities[number].angles_deg
 
-    def _detect_speech(self, sources: list[OnlineSource]) -> float:
-        """Return the first source's speech probability in the recent steps, weighted by its peak likelihoods."""
-        steps = min(self.frames // STEP_FRAMES, RECENT_STEPS)
-        weights = np.minimum([list(source.likelihoods)[-steps:] for source in sources], 1)
-        towards = self._towards(sources)[:, None].repeat(steps, axis=1)
-        spectrum = self._recent.read(self.frames - steps * STEP_FRAMES, self.frames)
-        speech = detect_speech(spectrum, self._sphere.array, towards, weights, self._networks)
-        return float(np.average(speech, weights=weights[0]))
-
-    def _embeddings_of(self, source: OnlineSource, steps: int) -> np.ndarray:
-        """Return the speaker embeddings (steps, EMBEDDING_SIZE) of the source's beamformer in the last steps."""
-        frames = (EMBEDDING_CONTEXT_STEPS + steps) * STEP_FRAMES
-        spectrum, ratio = self.beamformers.latest(self._tracker.sources.index(source), frames)
-        return embed_track(spectrum, ratio, self._networks)[-steps:]
-
-    def _towards(self, sources: list[OnlineSource]) -> np.ndarray:
-        return self._sphere.directions_of_points(np.array([source.point for source in sources]))
+    def _analyse(self, segments: list[TrackletSegment]) -> None:
+        first_step = first_analysed_step(segments, self.frames // STEP_FRAMES)
+        self._analyser(self._recent.read(first_step * STEP_FRAMES, self.frames), first_step, segments)

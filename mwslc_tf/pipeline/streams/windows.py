@@ -54,7 +54,7 @@ class SlidingWindows:
 
     def add(self, spectrum: np.ndarray, sources: list[int], masks: Masks) -> None:
         """Take the next (frames, bins, microphones), with these sources' masks."""
-        points = np.reshape([self._activities[source].source.point for source in sources], (-1, 3))
+        points = np.reshape([self._activities[source].point for source in sources], (-1, 3))
         masks = Masks(masks.ratio.copy(), masks.direct.copy())
         self._parts.append(_WindowFrames(self._frames, spectrum, sources, masks, points))
         while self._parts[0].first < self._frames - self._kept_frames:
@@ -106,7 +106,7 @@ class SlidingWindows:
         """
         frames = sum(len(part.spectrum) for part in parts)
         ratio, direct = np.zeros((2, len(sources), frames, BINS), np.float32)
-        points = np.tile([self._activities[source].source.point for source in sources], (frames, 1, 1))
+        points = np.tile([self._activities[source].point for source in sources], (frames, 1, 1))
         is_masked = np.zeros((frames, len(sources)), bool)
         for part in parts:
             rows = slice(part.first - parts[0].first, part.first - parts[0].first + len(part.spectrum))

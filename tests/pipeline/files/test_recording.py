@@ -7,7 +7,6 @@ from support import SQUARE, SQUARE_POSITIONS, conversation, plain_si_sdr
 from mwslc_tf import Separator
 from mwslc_tf.arrays.descriptions import parse_array
 from mwslc_tf.backend.estimator import LikelihoodMap, Masks
-from mwslc_tf.backend.locating.stationary_noise import NoiseFloor
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.files.recording import LocatedRecording
@@ -44,33 +43,31 @@ def test_tracks_are_separated_across_borders_and_silent_in_pauses(meeting):
 class OneSpeakerAlways:
     def likelihoods(self, spectrum, keep_features=False):
         likelihood = np.tile(np.eye(181, dtype=np.float32)[90], (len(spectrum), 1))
-        return LikelihoodMap(likelihood, 0 * likelihood)
+        return LikelihoodMap(likelihood, 0 * likelihood, activity=likelihood)
 
     def masks(self, spectrum, azimuth_deg, elevation_deg, features=()):
         return Masks(*np.ones((2, *spectrum.shape[:2], 1), np.float32))
 
 
-def passed_through(audio, monkeypatch):
-    monkeypatch.setattr("mwslc_tf.pipeline.files.recording.is_stationary_noise", lambda _: False)
-    monkeypatch.setattr(NoiseFloor, "is_above", lambda _, spectrum: np.ones(-(-len(spectrum) // 4), bool))
+def passed_through(audio):
     signals = MicrophoneSignals.of(MemorySource(audio, 16000, 2), parse_array("linear:2:0.1"))
-    return LocatedRecording(signals, OneSpeakerAlways(), Thresholds(), SpeakerRequest()).tracks(
+    return LocatedRecording(signals, OneSpeakerAlways(), Thresholds(), SpeakerRequest(1)).tracks(
         lambda _, spectrum, *rest: spectrum[..., :1]
     )
 
 
-def test_windows_join_without_a_seam(rng, monkeypatch):
+def test_windows_join_without_a_seam(rng):
     audio = rng.standard_normal((400_003, 2), np.float32)
-    track = np.concatenate(list(passed_through(audio, monkeypatch)))[:, 0]
+    track = np.concatenate(list(passed_through(audio)))[:, 0]
     np.testing.assert_allclose(track, audio[:, 0] - audio[:, 0].mean(), atol=1e-4)
 
 
-def test_no_stage_holds_the_whole_recording(rng, monkeypatch):
+def test_no_stage_holds_the_whole_recording(rng):
     peaks = []
     for seconds in (100, 200):
         audio = rng.standard_normal((16000 * seconds, 2), np.float32)
         tracemalloc.start()
-        assert sum(map(len, passed_through(audio, monkeypatch))) == len(audio)
+        assert sum(map(len, passed_through(audio))) == len(audio)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 5e6  # One more channel of audio would be 6.4 MB.
