@@ -21,6 +21,7 @@ class Location:
     azimuth_deg: float
     segments: list[tuple[float, float]]
     _: KW_ONLY
+    name: str | None = None  # This is the speaker's label, if their turns were given.
     segment_azimuths_deg: list[float] = field(default_factory=list)
     segment_confidences: list[float] = field(default_factory=list)
     elevation_deg: float | None = None

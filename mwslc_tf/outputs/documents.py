@@ -36,6 +36,7 @@ def describe_location(location: Location) -> dict[str, Any]:
         "segment_azimuths_deg": [rounded_azimuth(azimuth_deg) for azimuth_deg in location.segment_azimuths_deg],
         "segment_confidences": [round(confidence, 3) for confidence in location.segment_confidences],
         "path": [[time, rounded_azimuth(azimuth), elevation] for time, azimuth, elevation in location.path.tolist()],
+        **({} if location.name is None else {"name": location.name}),
     }
 
 
