@@ -91,6 +91,12 @@ def _causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
     return [_dense(patches, weights_of(layer), relu=True), reshape(next_state, state.shape)]
 
 
+def _dilated_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
+    frames, history = x.shape[-3], tf.concat([state, x], axis=-3)
+    taps = [history[..., lag : lag + frames, :, :] for lag in range(0, layer.state_frames + 1, layer.dilation)]
+    return [_dense(tf.concat(taps, axis=-1), weights_of(layer), relu=True), history[..., frames:, :, :]]
+
+
 def _circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
     _, frames, positions, _ = x.shape
     around = (np.arange(positions)[:, None] + np.arange(layer.width) - layer.width // 2) % positions
@@ -211,6 +217,7 @@ LOWERED: Lowerings = {
     "CircularConv": _circular_conv,
     "Concatenate": _concatenate,
     "DenseDirections": _dense_directions,
+    "DilatedConv": _dilated_conv,
     "GroupedGru": _recurrent,
     "Lstm": _recurrent,
     "MicrophoneConv": _microphone_conv,

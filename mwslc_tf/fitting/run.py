@@ -29,6 +29,7 @@ _CHANGEABLE = (
     "training.initial_model",
     "data.calibration_scenes",
     "data.calibration_speakers",
+    "data.whitening_pairs",
 )
 
 

@@ -116,7 +116,8 @@ class CausalConv(StatefulLayer):
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         history = ops.concatenate([state, x], axis=-3)
         if self.width == self.stride == 1:
-            return self._along_time(history), history[..., -self.state_frames :, :, :]
+            y = dense(_taps(history, self.state_frames), self.kernel, self.bias, "relu")
+            return y, history[..., -self.state_frames :, :, :]
         images = ops.reshape(history, [-1, ops.shape(history)[-3], *x.shape[-2:]])
         kernel = ops.reshape(self.kernel, [self.frames, self.width, x.shape[-1], self.filters])
         # Padding passed to the convolution itself would bypass TensorFlow's fast CPU kernels.
@@ -125,12 +126,43 @@ class CausalConv(StatefulLayer):
         y = ops.reshape(ops.relu(ops.add(y, self.bias)), [*ops.shape(x)[:-2], *y.shape[-2:]])
         return y, history[..., -self.state_frames :, :, :]
 
-    def _along_time(self, history: Tensor) -> Tensor:
-        """Convolve along time alone, as one matrix product. A convolution's gradient is far slower on a CPU."""
-        *leading, length, positions, channels = ops.shape(history)
-        frames, size = length - self.state_frames, positions * channels
-        rows = ops.reshape(history, [-1, length * size])
-        # Each tap is one long run of every row, which is far faster to copy than a slice of four axes.
-        runs = [rows[:, lag * size : (lag + frames) * size] for lag in range(self.frames)]
-        taps = ops.concatenate([ops.reshape(run, [*leading, frames, positions, channels]) for run in runs], axis=-1)
-        return dense(taps, self.kernel, self.bias, "relu")
+
+@register
+class DilatedConv(StatefulLayer):
+    """A convolution with a ReLU along time alone, over `frames` frames that lie `dilation` frames apart.
+
+        y[t] = relu(b + sum over i < frames of x[t - dilation * (frames - 1 - i)] W[i])
+
+    W is stored as a matrix (frames * channels, filters), as in a `CausalConv` of width 1.
+    """
+
+    def __init__(self, filters: int, frames: int, dilation: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.filters, self.frames, self.dilation = filters, frames, dilation
+        self.state_frames = dilation * (frames - 1)
+
+    def build(self, input_shape: Any) -> None:
+        channels = (input_shape[0] if isinstance(input_shape[0], list | tuple) else input_shape)[-1]
+        self.kernel = self.add_weight((self.frames * channels, self.filters), "he_uniform", name="kernel")
+        self.bias = self.add_weight((self.filters,), "zeros", name="bias")
+
+    def output_channels(self, channels: int | None) -> int:
+        return self.filters
+
+    def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        history = ops.concatenate([state, x], axis=-3)
+        taps = _taps(history, self.state_frames, self.dilation)
+        return dense(taps, self.kernel, self.bias, "relu"), history[..., -self.state_frames :, :, :]
+
+
+def _taps(history: Tensor, past_frames: int, dilation: int = 1) -> Tensor:
+    """Return each frame after the first `past_frames`, with every `dilation`-th one of its past in the channels.
+
+    A convolution along time is then one matrix product, whose gradient is far faster on a CPU.
+    """
+    *leading, length, positions, channels = ops.shape(history)
+    frames, size = length - past_frames, positions * channels
+    rows = ops.reshape(history, [-1, length * size])
+    # Each tap is one long run of every row, which is far faster to copy than a slice of four axes.
+    runs = [rows[:, lag * size : (lag + frames) * size] for lag in range(0, past_frames + 1, dilation)]
+    return ops.concatenate([ops.reshape(run, [*leading, frames, positions, channels]) for run in runs], axis=-1)

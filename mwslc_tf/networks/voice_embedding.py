@@ -8,8 +8,11 @@ import keras
 
 from mwslc_tf.backend.voices.bands import BANDS, STEP_FRAMES
 from mwslc_tf.networks.position_layers import BroadcastAdd, FrameNormalise, Pointwise, Regroup
-from mwslc_tf.networks.temporal_layers import CausalConv
+from mwslc_tf.networks.temporal_layers import DilatedConv
+from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.voices import EMBEDDING_SIZE
+
+_CONVOLUTIONS = ((2, 1), (2, 2), (3, 3))  # Each reads this many steps, which lie this far apart.
 
 
 def build_voice_embedding(frame_channels: int = 128, channels: int = 192, pooled_channels: int = 768) -> keras.Model:
@@ -21,9 +24,22 @@ def build_voice_embedding(frame_channels: int = 128, channels: int = 192, pooled
     """
     bands = keras.Input((None, STEP_FRAMES, BANDS), name="bands")
     x = Pointwise(channels)(Regroup(1)(Pointwise(frame_channels, "relu")(bands)))
-    for steps in (2, 2, 3):
-        x = BroadcastAdd()([x, CausalConv(channels, frames=steps, width=1)(FrameNormalise()(x))])
+    for steps, dilation in _CONVOLUTIONS:
+        x = BroadcastAdd()([x, DilatedConv(channels, steps, dilation)(FrameNormalise()(x))])
     # The means of many rectified units take the place of a pooled standard deviation, and can be accumulated.
     pooled = Pointwise(pooled_channels, "relu", offset=-0.5, name="pooled")(FrameNormalise()(x))
     voice = Pointwise(EMBEDDING_SIZE, name="voice")(pooled)
     return keras.Model({"bands": bands}, {"voice": voice}, name="voice_embedding")
+
+
+def with_full_context(graph: Graph) -> Graph:
+    """Return a stored embedding network with the convolutions of `build_voice_embedding`, and its own weights.
+
+    The convolutions of earlier releases read neighbouring steps. Their weights are a good start for further training.
+    """
+    nodes = [dict(node) for node in graph.description["nodes"]]
+    undilated = [node for node in nodes if node["type"] == "CausalConv"]
+    for node, (steps, dilation) in zip(undilated, _CONVOLUTIONS, strict=False):
+        config = {"filters": node["config"]["filters"], "frames": steps, "dilation": dilation}
+        node.update(type="DilatedConv", config=config)
+    return Graph({**graph.description, "nodes": nodes}, graph.weights)

@@ -96,6 +96,24 @@ def causal_conv(
     return _activated(y, bias, "relu").reshape(*leading, length, positions, -1), history[..., length:, inner, :].copy()
 
 
+def dilated_conv(
+    x: np.ndarray,
+    *,
+    state: np.ndarray | None,
+    kernel: np.ndarray,
+    bias: np.ndarray,
+    frames: int,
+    dilation: int,
+    **_: Any,
+) -> tuple[np.ndarray, np.ndarray]:
+    *leading, length, positions, channels = x.shape
+    if state is None:
+        state = np.zeros((*leading, dilation * (frames - 1), positions, channels), np.float32)
+    history = np.concatenate([state, x], axis=-3)
+    taps = np.concatenate([history[..., tap * dilation :, :, :][..., :length, :, :] for tap in range(frames)], axis=-1)
+    return pointwise(taps, kernel=kernel, bias=bias, activation="relu"), history[..., length:, :, :].copy()
+
+
 def running_average(x: np.ndarray, *, state: np.ndarray | None, decay: float) -> tuple[np.ndarray, np.ndarray]:
     history = np.concatenate([_state_or_zeros(state, x), x], axis=-3)
     y = (decay_matrix(decay, x.shape[-3]) @ history.reshape(*history.shape[:-2], -1)).reshape(x.shape)
@@ -185,6 +203,7 @@ def decay_matrix(decay: float, frames: int) -> np.ndarray:
 STATEFUL_KERNELS: dict[str, Callable[..., Any]] = {
     **STEP_KERNELS,
     "CausalConv": causal_conv,
+    "DilatedConv": dilated_conv,
     "FrameCoherence": frame_coherence,
     "GroupedGru": grouped_gru,
     "Lstm": lstm,

@@ -40,7 +40,9 @@ def test_stretches_of_any_length_give_what_numpy_gives(bundle, rng, monkeypatch,
     for frames in (1, 77):
         bins, profile = rng.normal(0, 0.3, (1, frames, 256, BIN_FEATURES)), rng.random((1, 1, 256, PROFILE_FEATURES))
         maps = rng.normal(size=(2, frames, BANDS, DETECTOR_CHANNELS))
-        for name, inputs in (("refiner", {"bins": bins, "profile": profile}), ("voice-check", {"maps": maps})):
+        given = {"refiner": {"bins": bins, "profile": profile}, "voice-check": {"maps": maps}}
+        given["voice-embedding"] = {"bands": rng.normal(size=(2, frames, 4, BANDS))}
+        for name, inputs in given.items():
             np.testing.assert_allclose(networks(name).run(**inputs), pretrained_networks(name).run(**inputs), atol=2e-4)
 
 

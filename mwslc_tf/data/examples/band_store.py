@@ -29,7 +29,7 @@ class BandStore:
     def __init__(self, path: Path, corpus: Corpus, warps: Sequence[float], seconds: float, workers: int) -> None:
         """Open the store at `path`, which has no suffix. If it is missing, make it of `group_bands` for each group."""
         self._values_path, ends_path = (path.with_name(path.name + suffix) for suffix in (".float16", ".npy"))
-        groups = corpus.by_group()
+        groups, self.warps = corpus.by_group(), tuple(warps)
         if not (self._values_path.exists() and ends_path.exists()):
             results = feed(partial(_stored_values, groups, warps, seconds), range(len(groups)), workers)
             lengths = []
@@ -49,6 +49,10 @@ class BandStore:
 
     def __getitem__(self, index: int | np.integer) -> np.ndarray:
         return self._values[self._ends[index] - self.lengths[index] : self._ends[index]]
+
+    def frames(self, recordings: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return the values (clips, frames, BANDS) of recordings (clips,) at the frame numbers (clips, frames)."""
+        return self._values.take((self._ends - self.lengths)[recordings, None] + places, axis=0)
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the values out of a pickle, since another process maps the same file."""

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from mwslc_tf.backend.voices.bands import BANDS
+from mwslc_tf.backend.voices.bands import BANDS, mel_filters
 from mwslc_tf.backend.voices.features import DETECTOR_DELAY_STEPS, with_detector_delay
+from mwslc_tf.core.stft import FREQUENCIES
 from mwslc_tf.data import Corpus, SceneSampler
 from mwslc_tf.data.examples.band_store import BandStore, group_bands
 from mwslc_tf.data.examples.embedding import EmbeddingBatches
@@ -61,3 +62,19 @@ def test_the_shipped_embedding_finds_clips_with_one_label_more_alike(speakers, t
     is_same = np.equal.outer(batch["people"], batch["people"])[pairs]
     assert correlations[is_same].mean() > correlations[~is_same].mean() + 0.1
     assert (batch["people"][:12] == batch["people"][12:]).all() == in_pairs
+
+
+def test_a_clip_can_change_its_pitch_or_be_whispered_but_keeps_its_formant(tmp_path, rng):
+    harmonics_hz, times = 200 * np.arange(1, 30), np.arange(32000) / 16000
+    amplitudes = 0.1 + np.exp(-(((harmonics_hz - 2400) / 200) ** 2))
+    soundfile.write(tmp_path / "0.wav", 0.1 * amplitudes @ np.sin(2 * np.pi * np.outer(harmonics_hz, times)), 16000)
+    store = BandStore(tmp_path / "bands", Corpus(tmp_path), [1.0, 1.25], 10, workers=0)
+    dry = EmbeddingBatches(store, None, 4, 1, 0, False)._spoken(rng, np.zeros(300, int), None).mean(axis=1)
+    centres_hz = FREQUENCIES @ mel_filters() / mel_filters().sum(axis=0)
+    low, high = centres_hz < 320, centres_hz > 1500
+    assert np.abs(centres_hz[high][dry[:, high].argmax(axis=1)] - 2400).max() < 150
+    is_whispered = dry[:, low].sum(axis=1) < 0.1 * dry[:, ~low & (centres_hz < 900)].sum(axis=1)
+    assert 0.01 < is_whispered.mean() < 0.1
+    pitches_hz = centres_hz[low][dry[~is_whispered][:, low].argmax(axis=1)]
+    assert np.mean(np.abs(pitches_hz - 200) < 20) > 0.6
+    assert np.mean(np.abs(pitches_hz - 250) < 20) > 0.1
