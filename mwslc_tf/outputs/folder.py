@@ -19,6 +19,8 @@ from mwslc_tf.core.storage import check_free_space, read_json
 
 RTTM_FILE = "speakers.rttm"
 REPORT_FILES = REPORT_FILE, REPORT_MIXTURE = "report.html", "report_mixture.wav"
+TRANSCRIPT_FILE = "transcript.json"
+TRANSCRIPT_FILES = ("transcript.txt", "transcript.srt", "transcript.vtt", TRANSCRIPT_FILE)
 TRACK_SUFFIXES = {"float": ".wav", "wav16": ".wav", "wav24": ".wav", "flac": ".flac"}
 _STAGING, _ASIDE, _LOCK = ".partial-results", ".earlier-results", ".mwslc-lock"
 
