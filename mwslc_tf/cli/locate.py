@@ -18,14 +18,13 @@ from mwslc_tf.outputs.documents import (
     rttm,
 )
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
 
 
 @using_threads()
 def run(options: Namespace) -> None:
     pipeline = FilePipeline(options.array, options.model, networks=options.networks, repairs=options.repairs)
     recording = require_one_recording(options.recordings, hints_from(options, pipeline.array))
-    request = SpeakerRequest.of(pipeline.array, options.speakers, options.directions)
+    request = pipeline.request(options.speakers, options.directions)
     with VerifiedSource(recording).verifying() as source:
         located = pipeline.locate(source, request, progress=True)
     if options.json:
@@ -39,9 +38,11 @@ def run(options: Namespace) -> None:
 
 
 def print_locations(locations: Sequence[Location]) -> None:
-    """Print the number of speakers, and a line for each with their azimuth, speaking time and elevation."""
+    """Print the number of speakers, and a line for each with their azimuth or channel, speaking time and elevation."""
     print(counted(len(locations), "speaker"))
     for number, location in enumerate(locations, 1):
         seconds = sum(end - start for start, end in location.segments)
-        line = f"speaker {number}: {rounded_azimuth(location.azimuth_deg):5.1f} degrees, {seconds:.1f} s of speech"
+        azimuth = f"{rounded_azimuth(location.azimuth_deg):5.1f} degrees"
+        place = azimuth if location.channel is None else f"channel {location.channel}"
+        line = f"speaker {number}: {place}, {seconds:.1f} s of speech"
         print(line if location.elevation_deg is None else f"{line}, elevation {location.elevation_deg:.0f} degrees")

@@ -14,6 +14,7 @@ _ARRAY_HELP = (
     "where the microphones are: linear:COUNT:SPACING or circular:COUNT:RADIUS in metres, as in linear:4:0.05; "
     "a device that `mwslc array` lists; or a file of positions"
 )
+_CLOSE_HELP = "write close if each person has their own microphone"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -75,7 +76,10 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     stream = command("stream", "locate and separate speakers live, as the audio arrives")
     summary = "an audio file, or - for WAV or raw samples on standard input (default: record from a sound card)"
     stream.add("input INPUT", summary, type=Path, nargs="?")
-    stream.add("--array ARRAY", f"{_ARRAY_HELP} (required, unless --model was made for one array)")
+    stream.add(
+        "--array ARRAY",
+        f"{_ARRAY_HELP}; {_CLOSE_HELP} (required, unless the model has an array or INPUT is such a file)",
+    )
     stream.add("-o --output DIR", "the folder to write the tracks to (default: write none)", type=Path)
     stream.switch("--overwrite", "replace earlier results in that folder as soon as audio arrives")
     _add_model(stream)
@@ -90,7 +94,8 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     array = command("array", "draw where an array's microphones are, or list the known devices")
     array.add("array ARRAY", f"{_ARRAY_HELP} (default: list the devices)", nargs="?")
 
-    _add_recording(command("check", "look for dead, swapped or delayed channels and other faults"), without_array=None)
+    check = command("check", "look for dead, swapped or delayed channels and other faults")
+    _add_recording(check, without_array=f"{_CLOSE_HELP}, which is also recognised without it")
 
     calibrate = command("calibrate", "estimate the microphones' positions, and write them to a file for --array")
     _add_recording(calibrate, without_array="it is a guess to be corrected, and its axes are kept")
@@ -171,12 +176,12 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _add_recording(
-    parser: _Parser, more: str = "", without_array: str | None = "without it, the positions are estimated"
+    parser: _Parser, more: str = "", without_array: str = f"{_CLOSE_HELP}; without it, the recording decides"
 ) -> None:
-    """Add the recording and its array. `without_array` ends the help of `--array`, or is None if that is required."""
+    """Add the recording and its array. `without_array` ends the help of `--array`."""
     summary = f"an audio or video file with a channel for each microphone, or a mono file for each microphone{more}"
     parser.add("recordings RECORDING", summary, type=Path, nargs="+")
-    parser.add("--array ARRAY", "; ".join(filter(None, [_ARRAY_HELP, without_array])), required=without_array is None)
+    parser.add("--array ARRAY", f"{_ARRAY_HELP}; {without_array}")
     _add_raw_format(parser, "a raw file, which has no header")
 
 

@@ -23,7 +23,6 @@ from mwslc_tf.outputs.documents import counted
 from mwslc_tf.outputs.folder import REPORT_FILE, claiming
 from mwslc_tf.outputs.separation import is_finished, separate_to_folder
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
 
 _logger = logging.getLogger(__name__)
 _worker_pipeline: FilePipeline  # Each worker process loads the model once, and keeps it here.
@@ -40,7 +39,7 @@ class _Outcome(NamedTuple):
 def run(options: Namespace) -> None:
     pipeline = _pipeline_of(options)
     pipeline.require_masks()
-    SpeakerRequest.of(pipeline.array, options.speakers, options.directions)  # A batch would repeat its error.
+    pipeline.request(options.speakers, options.directions)  # A batch would repeat its error.
     hints = hints_from(options, pipeline.array)
     if options.shard is not None or (recording := recording_or_none(options.recordings, hints)) is None:
         index, shards = options.shard or (1, 1)
@@ -63,7 +62,7 @@ def _separate(
     options: Namespace, pipeline: FilePipeline, recording: ListedRecording, folder: Path, progress: bool = False
 ) -> list[Location]:
     """Separate one recording into the folder, as the options ask, and return its speakers."""
-    request = SpeakerRequest.of(pipeline.array, options.speakers, options.directions)
+    request = pipeline.request(options.speakers, options.directions)
     details = {"model": options.model, "networks": options.networks}
     settings = {"overwrite": options.overwrite, "report": options.report, "track_format": options.track_format}
     with claiming(folder):

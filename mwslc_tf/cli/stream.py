@@ -16,14 +16,17 @@ from mwslc_tf.arrays.descriptions import describe_array
 from mwslc_tf.cli.hints import hints_from
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.messages import collected_messages
 from mwslc_tf.core.results import StreamBlock, StreamSpeaker
 from mwslc_tf.inputs.channels import microphone_channels
 from mwslc_tf.inputs.live_sources import LiveInput, Overrun, describe_devices, file_input, pipe_input, sound_card_input
+from mwslc_tf.inputs.sources import open_source
 from mwslc_tf.outputs.display import Display
-from mwslc_tf.outputs.documents import rounded_azimuth
+from mwslc_tf.outputs.documents import describe_filters, describe_place
 from mwslc_tf.outputs.folder import claiming, refuse_to_replace
 from mwslc_tf.outputs.recorder import Recorder
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
+from mwslc_tf.pipeline.close.signals import CLOSE, check_channel_count, names_close, seems_close
 from mwslc_tf.pipeline.streams.stream import Stream, stream_array
 from mwslc_tf.runtime.bundles.bundle import open_model
 
@@ -38,25 +41,28 @@ def run(options: Namespace) -> None:
         print(describe_devices())
         return
     model = open_model(options.model, options.networks)
-    array = stream_array(options.array, model)
+    is_close = names_close(options.array) or (options.array is None and model.array is None and _is_close_file(options))
+    array = None if is_close else stream_array(options.array, model)
     with ExitStack() as stack:
         if options.output is not None:
             stack.enter_context(claiming(options.output))
             refuse_to_replace(options.output, options.overwrite, [options.input] if options.input else [])
         source = _open(options, array)
-        microphone_channels(array, source.channels)  # This raises an InputError if the input does not fit the array.
+        if array is None:
+            check_channel_count(source.channels)
+        else:
+            microphone_channels(array, source.channels)  # This raises an InputError if the input does not fit.
         settings = {"delay_s": options.delay, "post_filter": options.post_filter, "repairs": options.repairs}
-        stream = Stream(array, source.sample_rate, model, options.beamformer, **settings)
+        stream = Stream(CLOSE if array is None else array, source.sample_rate, model, options.beamformer, **settings)
         stack.enter_context(threadpool_limits(1))
         recorder = None
         if options.output is not None:
             details = {
                 "recording": source.name,
-                "array": describe_array(array),
+                "array": CLOSE if array is None else describe_array(array),
                 "model": options.model,
                 "networks": options.networks,
-                "beamformer": options.beamformer,
-                "post_filter": BeamformerSettings(options.beamformer, options.post_filter).is_post_filtered,
+                **describe_filters(BeamformerSettings(options.beamformer, options.post_filter), is_close),
                 "delay_s": options.delay,
             }
             recorder = Recorder(options.output, Path(source.name).stem, source.sample_rate, details, source.origin)
@@ -64,10 +70,21 @@ def run(options: Namespace) -> None:
         _follow(source, stream, recorder, array, prints_json=options.json or not sys.stdout.isatty())
 
 
-def _open(options: Namespace, array: MicrophoneArray) -> LiveInput:
+def _is_close_file(options: Namespace) -> bool:
+    """Return whether the input is a file, which can be read ahead, and has a microphone for each person."""
+    if options.input is None or str(options.input) == "-" or not options.input.is_file():
+        return False
+    with collected_messages():  # The file's warnings come again when it is opened for the stream.
+        return seems_close(open_source([options.input], hints_from(options, None)))
+
+
+def _open(options: Namespace, array: MicrophoneArray | None) -> LiveInput:
     """Return the sound card, the file or standard input, whichever the options name."""
     hints = hints_from(options, array)
-    channels = options.channels or hints.channels or array.needed_channels
+    channels = options.channels or hints.channels or (2 if array is None else array.needed_channels)
+    is_raw = options.input is None or (str(options.input) == "-" and options.rate is not None)
+    if array is None and is_raw and options.channels is None:
+        raise InputError("--array close does not say how many channels to read; give --channels")
     if options.input is None:
         return sound_card_input(options.device, options.rate, channels)
     if options.device is not None:
@@ -80,7 +97,7 @@ def _open(options: Namespace, array: MicrophoneArray) -> LiveInput:
 
 
 def _follow(
-    source: LiveInput, stream: Stream, recorder: Recorder | None, array: MicrophoneArray, prints_json: bool
+    source: LiveInput, stream: Stream, recorder: Recorder | None, array: MicrophoneArray | None, prints_json: bool
 ) -> None:
     """Record every block. Report the speakers ten times a second, and at once when one appears, starts or stops."""
 
@@ -92,7 +109,7 @@ def _follow(
     # If the JSON lines go to a pipe or a file, standard error is free for the display.
     terminal = sys.stderr if prints_json else sys.stdout
     is_free = terminal.isatty() and not (prints_json and sys.stdout.isatty())
-    display = Display(terminal if is_free else None, array.azimuth_grid())
+    display = Display(terminal if is_free else None, None if array is None else array.azimuth_grid(), source.channels)
     time_s, due_s, activity = 0.0, 0.0, list[bool]()
     try:
         for event in _events(source, stream):
@@ -117,7 +134,9 @@ def _follow(
 
 def _describe(speaker: StreamSpeaker) -> dict[str, Any]:
     """Return the speaker's entry in a JSON line."""
-    entry = {"id": speaker.id, "azimuth_deg": rounded_azimuth(speaker.azimuth_deg), "active": speaker.active}
+    entry = {"id": speaker.id, **describe_place(speaker.azimuth_deg, speaker.channel), "active": speaker.active}
+    if speaker.channel is None:  # An array's lines are also those of the exported clients.
+        del entry["channel"]
     return entry if speaker.same_as is None else {**entry, "same_as": speaker.same_as}
 
 

@@ -16,6 +16,8 @@ class Location:
     azimuth for each, which matters if the speaker moves. `segment_confidences` has the probability that the speaker
     really speaks in each. `path` has rows of time in seconds, azimuth and elevation (0 for a line) while the speaker is
     active; interpolate between them.
+
+    With close microphones, `channel` is that of the speaker's own. The azimuth is then NaN, and there is no path.
     """
 
     azimuth_deg: float
@@ -26,6 +28,7 @@ class Location:
     segment_confidences: list[float] = field(default_factory=list)
     elevation_deg: float | None = None
     path: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)), repr=False)
+    channel: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class LeftOut(Location):
 
 @dataclass(frozen=True, eq=False)
 class Speaker(Location):
-    """A location with its track, float32 (samples,), which has the timing and the level of the first microphone."""
+    """A location with its track, float32 (samples,), with the timing and level of the first or its own microphone."""
 
     audio: np.ndarray = field(repr=False)
 
@@ -48,7 +51,7 @@ class Rig:
 
     `positions` is (microphones, 3) in metres, and `channels` has each microphone's zero-based channel. `playback` lists
     the channels whose echo is cancelled. If the array `is_estimated`, angles are relative to the first microphones and
-    can be mirrored.
+    can be mirrored. If it `is_close`, each person has a microphone, and the positions are NaN.
 
     `delay_error_m` is the misfit of the talkers' TDOAs, as range differences, or None where any TDOAs would fit.
     `distance_error_m` is the misfit of the microphones' distances to those that the reverberation's coherence implies,
@@ -60,6 +63,7 @@ class Rig:
     channels: list[int]
     playback: list[int] = field(default_factory=list)
     is_estimated: bool = False
+    is_close: bool = False
     delay_error_m: float | None = None
     distance_error_m: float | None = None
     faults: list[str] = field(default_factory=list)
@@ -104,7 +108,8 @@ class StreamSpeaker:
 
     Ids count from 1, in the order of appearance. `audio` is float32 (samples,), and zero while the speaker is silent.
     Once their voice shows them to be an earlier speaker, `same_as` is the id under which they continue. While they are
-    `active`, `confidence` is the probability that they really speak, and otherwise it is 0.
+    `active`, `confidence` is the probability that they really speak, and otherwise it is 0. With close microphones,
+    `channel` is that of their own, and the azimuth is NaN.
     """
 
     id: int
@@ -113,6 +118,7 @@ class StreamSpeaker:
     audio: np.ndarray = field(repr=False)
     same_as: int | None = None
     confidence: float = 0.0
+    channel: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,8 +29,9 @@ from mwslc_tf.evaluation.separation import assign_tracks, penalised_si_sdr, qual
 from mwslc_tf.inputs.channels import microphone_channels
 from mwslc_tf.inputs.sources import block_samples
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
+from mwslc_tf.pipeline.close.signals import CloseSignals
+from mwslc_tf.pipeline.files.located import Located, Signals
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.recording import LocatedRecording
 from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 from mwslc_tf.runtime.bundles.bundle import Bundle
@@ -134,7 +135,11 @@ def score_case(case: Case | LabelledRecording, model: TrainedModel | Bundle, con
         "speakers": [],
     }
     if not conditions.oracle_directions:
-        result |= {"found_deg": azimuth_deg.tolist(), "found": len(azimuth_deg), "present": count}
+        result |= {
+            "found_deg": azimuth_deg[np.isfinite(azimuth_deg)].tolist(),
+            "found": len(azimuth_deg),
+            "present": count,
+        }
         if true_deg is not None:
             with collected_messages():  # These warnings would repeat those of the first search.
                 known_count_deg = azimuth_deg if count in (0, len(azimuth_deg)) else run.search(count)[0]
@@ -197,11 +202,15 @@ class _CaseRun:
         return FilePipeline(self._case.array, self._model, self._conditions.beamformer, self._conditions.post_filter)
 
     @cached_property
-    def _opened(self) -> MicrophoneSignals:
-        """The pipeline's corrected signals. If neither the recording nor the model has an array, it is estimated."""
-        pipeline = self._pipeline
+    def _opened(self) -> Signals:
+        """The pipeline's corrected signals. If neither the recording nor the model has an array, it is estimated.
+
+        Labelled directions and the paper's search need an array. Without them, close microphones are recognised.
+        """
+        pipeline, case = self._pipeline, self._case
+        is_array = case.azimuth_deg is not None or self._conditions.paper_search
         try:
-            return pipeline.open(self._case.source)
+            return pipeline.open_array(case.source) if is_array else pipeline.open(case.source)
         except InputError as error:
             if pipeline.array is None:
                 raise _UnknownArrayError(str(error)) from error
@@ -209,7 +218,10 @@ class _CaseRun:
 
     @property
     def _array(self) -> MicrophoneArray:
-        return self._opened.array if self._case.array is None else self._case.array
+        if self._case.array is not None:
+            return self._case.array
+        assert not isinstance(self._opened, CloseSignals)
+        return self._opened.array
 
     @cached_property
     def _signals(self) -> MicrophoneSignals:
@@ -229,7 +241,7 @@ class _CaseRun:
         """The spatial likelihoods of every frame of the recording."""
         return self._estimator.likelihoods(without_cuts(self._spectrum))
 
-    def search(self, count: int | None) -> tuple[np.ndarray, LocatedRecording | None]:
+    def search(self, count: int | None) -> tuple[np.ndarray, Located | None]:
         """Return the speakers' azimuths in ascending order, and the pipeline's state (None for the paper's search)."""
         if self._conditions.paper_search:
             thresholds = self._model.thresholds
@@ -238,7 +250,7 @@ class _CaseRun:
         located = self._pipeline.locate_in(self._opened, SpeakerRequest(count))
         return np.array([location.azimuth_deg for location in located.locations]), located
 
-    def at_directions(self, azimuth_deg: np.ndarray) -> LocatedRecording | None:
+    def at_directions(self, azimuth_deg: np.ndarray) -> Located | None:
         """Return the pipeline's state as after `separate --direction`, or None if the pipeline is bypassed."""
         if self._conditions.paper_search or self._conditions.oracle_masks or not len(azimuth_deg):
             return None
@@ -247,10 +259,11 @@ class _CaseRun:
     def first_microphone(self) -> np.ndarray:
         """Return the unprocessed signal (samples,) of the array's first microphone."""
         source = self._case.source
-        channel = microphone_channels(self._array, source.channels)[0]
+        is_close = self._case.array is None and isinstance(self._opened, CloseSignals)
+        channel = 0 if is_close else microphone_channels(self._array, source.channels)[0]
         return np.concatenate([block[:, channel].copy() for block in source.blocks(block_samples(source))])
 
-    def tracks(self, azimuth_deg: np.ndarray, located: LocatedRecording | None) -> list[np.ndarray]:
+    def tracks(self, azimuth_deg: np.ndarray, located: Located | None) -> list[np.ndarray]:
         """Return one separated signal (samples,) for each azimuth."""
         if located is not None and not self._conditions.oracle_masks:
             return list(np.concatenate(list(located.tracks(self._pipeline.beamformer))).T)

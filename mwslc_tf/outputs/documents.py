@@ -12,7 +12,9 @@ from mwslc_tf.core.storage import write_document
 from mwslc_tf.inputs.formats.wav_header import BroadcastTime
 from mwslc_tf.inputs.listing import rttm_token
 from mwslc_tf.outputs.folder import RTTM_FILE, track_name
-from mwslc_tf.pipeline.files.recording import LocatedRecording
+from mwslc_tf.pipeline.beamformer import BeamformerSettings
+from mwslc_tf.pipeline.close.signals import CLOSE, CloseSignals
+from mwslc_tf.pipeline.files.located import Located
 
 RESULT_VERSION = 1
 
@@ -27,10 +29,15 @@ def rounded_azimuth(azimuth_deg: float) -> float:
     return round(azimuth_deg % 360, 1) % 360
 
 
+def describe_place(azimuth_deg: float, channel: int | None) -> dict[str, Any]:
+    """Return an azimuth and a close microphone's channel as JSON, with null for what is unknown."""
+    return {"azimuth_deg": None if math.isnan(azimuth_deg) else rounded_azimuth(azimuth_deg), "channel": channel}
+
+
 def describe_location(location: Location) -> dict[str, Any]:
-    """Return a speaker's direction, segments and path as JSON. An unknown azimuth becomes null."""
+    """Return a speaker's direction or channel, segments and path as JSON."""
     return {
-        "azimuth_deg": None if math.isnan(location.azimuth_deg) else rounded_azimuth(location.azimuth_deg),
+        **describe_place(location.azimuth_deg, location.channel),
         "elevation_deg": location.elevation_deg,
         "segments": [list(segment) for segment in location.segments],
         "segment_azimuths_deg": [rounded_azimuth(azimuth_deg) for azimuth_deg in location.segment_azimuths_deg],
@@ -40,21 +47,31 @@ def describe_location(location: Location) -> dict[str, Any]:
     }
 
 
-def describe_findings(recording: LocatedRecording, given: MicrophoneArray | None) -> dict[str, Any]:
+def describe_findings(recording: Located, given: MicrophoneArray | None) -> dict[str, Any]:
     """Return as JSON the given or estimated array, how well it fits, and the sound that is in no track.
 
-    The value of "array" is itself a valid array file.
+    The value of "array" is itself a valid array file, or else "close".
     """
-    rig = recording.signals.rig
+    signals, rig = recording.signals, recording.signals.rig
     assert rig is not None
-    array = describe_array(recording.signals.array if given is None else given)
+    array: dict[str, Any] | str = CLOSE
+    if not isinstance(signals, CloseSignals):
+        estimated = {"estimated": True} if rig.is_estimated else {}
+        array = describe_array(signals.array if given is None else given) | estimated
     errors = describe_errors(rig.delay_error_m, rig.distance_error_m)
     return {
-        "array": array | ({"estimated": True} if rig.is_estimated else {}),
+        "array": array,
         "array_fit": {"estimated": rig.is_estimated, **errors, "faults": rig.faults, "notes": rig.notes},
         "left_out": [{"reason": sound.reason, **describe_location(sound)} for sound in recording.left_out],
         "why_no_speakers": recording.why_no_speakers,
     }
+
+
+def describe_filters(settings: BeamformerSettings, is_close: bool) -> dict[str, Any]:
+    """Return as JSON what made the tracks. Close microphones have no beamformer, and their post-filter lowers noise."""
+    if is_close:
+        return {"beamformer": None, "post_filter": settings.post_filter}
+    return {"beamformer": settings.name, "post_filter": settings.is_post_filtered}
 
 
 def describe_errors(delay_error_m: float | None, distance_error_m: float | None) -> dict[str, float | None]:

@@ -59,7 +59,7 @@ class Recorder:
                         path = self._folder / track_name(speaker.id)
                         writer = WavWriter(path, self._sample_rate, block.start, self._origin)
                         self._writers[speaker.id] = self._files.enter_context(writer)
-                        self._histories[speaker.id] = _History(speaker.azimuth_deg)
+                        self._histories[speaker.id] = _History(speaker.azimuth_deg, speaker.channel)
                     self._writers[speaker.id].write(speaker.audio)
             except OSError:
                 for writer in self._writers.values():
@@ -92,15 +92,15 @@ class Recorder:
 class _History:
     """Collects when and from where one speaker of a stream has spoken."""
 
-    def __init__(self, first_azimuth_deg: float) -> None:
-        self._first_azimuth_deg = first_azimuth_deg
+    def __init__(self, first_azimuth_deg: float, channel: int | None) -> None:
+        self._first_azimuth_deg, self._channel = first_azimuth_deg, channel
         self.segments: list[tuple[float, float, float]] = []  # Each has its start, its end and its latest azimuth.
         self._confidences: list[float] = []  # Each is the highest within its segment.
         self.path: list[tuple[float, float, float]] = []
 
     def add(self, start_s: float, end_s: float, azimuth_deg: float, confidence: float) -> None:
         """Note a block of speech, which extends the last segment if it follows without a gap."""
-        if not self.path or start_s - self.path[-1][0] >= _PATH_STEP_S:
+        if self._channel is None and (not self.path or start_s - self.path[-1][0] >= _PATH_STEP_S):
             self.path.append((start_s, azimuth_deg, 0.0))
         if self.segments and self.segments[-1][1] == start_s:
             start_s, confidence = self.segments.pop()[0], max(confidence, self._confidences.pop())
@@ -109,11 +109,13 @@ class _History:
 
     def location(self) -> Location:
         """Return the speaker's location. Its azimuth is the circular mean over the segments, weighted by duration."""
+        times = [segment[:2] for segment in self.segments]
+        if self._channel is not None:
+            return Location(np.nan, times, segment_confidences=self._confidences, channel=self._channel)
         if not self.segments:
             return Location(wrap_azimuth(self._first_azimuth_deg), [])
         starts_s, ends_s, azimuths_deg = np.transpose(self.segments)
         mean_deg = float(np.degrees(np.angle((ends_s - starts_s) @ np.exp(1j * np.radians(azimuths_deg)))))
-        times = [segment[:2] for segment in self.segments]
         return Location(
             wrap_azimuth(mean_deg),
             times,

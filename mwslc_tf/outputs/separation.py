@@ -17,11 +17,12 @@ from mwslc_tf.inputs.audio_file import AudioFile
 from mwslc_tf.inputs.listing import ListedRecording
 from mwslc_tf.inputs.sources import origin_of
 from mwslc_tf.inputs.verified import VerifiedSource
-from mwslc_tf.outputs.documents import describe_findings, write_documents
+from mwslc_tf.outputs.documents import describe_filters, describe_findings, write_documents
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, recover, refuse_to_replace, replacing_results, track_name
 from mwslc_tf.outputs.report.page import write_report
 from mwslc_tf.outputs.track_formats import convert_tracks
 from mwslc_tf.outputs.wav import WavWriter
+from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
 from mwslc_tf.pipeline.files.request import SpeakerRequest
 
@@ -72,8 +73,7 @@ def separate_to_folder(
             "fingerprint": _fingerprint(recording),
             **describe_findings(located, pipeline.array),
             **details,
-            "beamformer": pipeline.beamformer.name,
-            "post_filter": pipeline.beamformer.is_post_filtered,
+            **describe_filters(pipeline.beamformer, isinstance(signals, CloseSignals)),
             "sample_rate": source.sample_rate,
             "track_format": track_format,
             "track_gain": gain,

@@ -16,7 +16,9 @@ from mwslc_tf.outputs.documents import counted, fit_sentence, rounded_azimuth
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_MIXTURE, track_name
 from mwslc_tf.outputs.report.pictures import clock, colour, heat_map, path_plot, polar_plot, timeline
 from mwslc_tf.outputs.wav import WavWriter, wav_header
-from mwslc_tf.pipeline.files.recording import LocatedRecording
+from mwslc_tf.pipeline.close.signals import CloseSignals
+from mwslc_tf.pipeline.files.located import Located
+from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
 LONGEST_EMBEDDED_S = 60.0
 _MASK_TICKS = [(0.0, "0 kHz"), (0.5, "4 kHz"), (1.0, "8 kHz")]
@@ -24,38 +26,35 @@ _LOWEST_FULL_LIKELIHOOD = 0.3  # The darkest shade stands for at least this, so 
 _GOOD_FIT = 0.05  # An error of this share of the array's width turns a direction by about 3 degrees.
 
 
-def write_report(folder: Path, title: str, recording: LocatedRecording, track_format: str = "float") -> None:
+def write_report(folder: Path, title: str, recording: Located, track_format: str = "float") -> None:
     """Write the page beside the float tracks, which will later be converted to `track_format`.
 
     The page of a short recording holds its audio. That of a long one links to the tracks, and to a file with the first
-    microphone's signal, which is written too.
+    microphone's signal or the mean of close ones, which is written too.
     """
     signals, locations, overview = recording.signals, recording.locations, recording.overview
-    array, seconds, rate = signals.array, signals.seconds, signals.source.sample_rate
+    seconds, rate = signals.seconds, signals.source.sample_rate
     numbers = range(1, len(locations) + 1)
     with WavWriter(folder / REPORT_MIXTURE, rate) as writer:
         for block in signals.blocks():
-            writer.write(block[:, 0])
+            writer.write(block.mean(axis=1) if isinstance(signals, CloseSignals) else block[:, 0])
     addresses = [REPORT_MIXTURE, *(track_name(number, track_format) for number in numbers)]
     note = "The players need the audio files beside this page, so keep them together."
     if seconds <= LONGEST_EMBEDDED_S:
         addresses = _embedded([folder / REPORT_MIXTURE, *(folder / track_name(number) for number in numbers)])
         note = "The audio is inside this page, with the same gain for all players."
         (folder / REPORT_MIXTURE).unlink()
-    grid_deg, located = array.azimuth_grid(), [sound for sound in recording.left_out if len(sound.path)]
-    likelihood = overview.likelihood / max(overview.likelihood.max(), _LOWEST_FULL_LIKELIHOOD)
+    parts = _close_parts(signals) if isinstance(signals, CloseSignals) else _array_parts(recording, signals)
     masks = (heat_map(f"Mask {number}", overview.mask(number - 1), seconds, _MASK_TICKS, 110) for number in numbers)
     page = Template((Path(__file__).parent / "page.html").read_text(encoding="utf-8")).substitute(
+        parts,
         title=escape(title),
-        summary=f"Found {counted(len(locations), 'speaker')} in {clock(seconds)}. The array has {len(array)} "
-        f"microphones and is {100 * array.aperture_m:.1f} cm across. The sample rate is {rate / 1000:g} kHz.",
+        summary=f"Found {counted(len(locations), 'speaker')} in {clock(seconds)}. {parts['rig']} "
+        f"The sample rate is {rate / 1000:g} kHz.",
         remarks="\n".join(f"<p>{escape(remark[0].upper() + remark[1:])}.</p>" for remark in _remarks(recording)),
-        polar=polar_plot(array, signals.channels, locations),
         mixture=addresses[0],
         rows="\n".join(map(_speaker_row, numbers, locations, addresses[1:])),
         note=note,
-        likelihood=heat_map("Likelihood", likelihood, seconds, axis_ticks(grid_deg, "°"), 170),
-        paths=path_plot(locations, located, grid_deg, seconds),
         hidden_without_speakers="" if locations else "hidden",
         timeline=timeline(locations, seconds),
         masks="\n".join(f"<h3>Speaker {number}</h3>{mask}" for number, mask in enumerate(masks, 1)),
@@ -64,14 +63,51 @@ def write_report(folder: Path, title: str, recording: LocatedRecording, track_fo
     (folder / REPORT_FILE).write_text(page, encoding="utf-8", errors="replace")
 
 
-def _remarks(recording: LocatedRecording) -> Iterator[str]:
+def _array_parts(recording: Located, signals: MicrophoneSignals) -> dict[str, str]:
+    """Return the parts of the page that describe an array and the speakers' directions."""
+    array, likelihood, seconds = signals.array, recording.overview.likelihood, signals.seconds
+    grid_deg, located = array.azimuth_grid(), [sound for sound in recording.left_out if len(sound.path)]
+    likelihood = likelihood / max(likelihood.max(), _LOWEST_FULL_LIKELIHOOD)
+    directions = [
+        "<h2>Where speech comes from <small>The darker the shade, the likelier it is that someone speaks from that "
+        "azimuth.</small></h2>",
+        heat_map("Likelihood", likelihood, seconds, axis_ticks(grid_deg, "°"), 170),
+        "<h2>Paths <small>Each speaker's azimuth is drawn in their colour. Sound that is in no track is grey."
+        "</small></h2>",
+        path_plot(recording.locations, located, grid_deg, seconds),
+    ]
+    return {
+        "rig": f"The array has {len(array)} microphones and is {100 * array.aperture_m:.1f} cm across.",
+        "polar": polar_plot(array, signals.channels, recording.locations),
+        "place_titles": "<th>Azimuth</th><th>Elevation</th>",
+        "mixture_place": "at the first microphone",
+        "legend": "The drawing shows the speakers from above. "
+        "The microphones in its middle are numbered by their channel, from 0.",
+        "directions": "\n".join(directions),
+    }
+
+
+def _close_parts(signals: CloseSignals) -> dict[str, str]:
+    """Return what stands in place of `_array_parts` for close microphones."""
+    return {
+        "rig": f"There are {signals.source.channels} close microphones, which show no directions.",
+        "polar": "",
+        "place_titles": '<th colspan="2">Microphone</th>',
+        "mixture_place": "with all microphones mixed",
+        "legend": "Channels count from 0.",
+        "directions": "",
+    }
+
+
+def _remarks(recording: Located) -> Iterator[str]:
     """Yield what the reader must know about the array and about missing sound, as sentences without a full stop."""
-    array, rig = recording.signals.array, recording.signals.rig
+    signals, rig = recording.signals, recording.signals.rig
+    array = None if isinstance(signals, CloseSignals) else signals.array
     if rig is not None:
-        if rig.is_estimated:
+        if rig.is_estimated and array is not None:
             yield f"the microphones' positions were estimated from the recording{_how_well(rig, array.aperture_m)}"
         yield from [*rig.notes, *(f"warning: {fault}" for fault in rig.faults)]
-    if array.mirror_axis_deg is not None:
+    if array is not None and array.mirror_axis_deg is not None:
         yield "this array cannot tell front from back, so all speakers are shown on one side"
     if recording.why_no_speakers is not None:
         yield f"no speaker was found: {recording.why_no_speakers}"
@@ -80,7 +116,9 @@ def _remarks(recording: LocatedRecording) -> Iterator[str]:
             yield f"no speech was found for speaker {number}; check --speakers or --direction"
     places = []
     for sound in recording.left_out:
-        if len(sound.path):
+        if sound.channel is not None:
+            yield f"the sound at channel {sound.channel} is in no track ({sound.reason}); to keep it, raise --speakers"
+        elif len(sound.path):
             places.append(f"{sound.azimuth_deg:.0f}° at {clock(sound.path[0, 0])} ({sound.reason})")
         else:
             times = " and ".join(f"from {clock(start)} to {clock(end)}" for start, end in sound.segments)
@@ -109,9 +147,11 @@ def _positions(rig: Rig | None) -> str:
 
 def _speaker_row(number: int, location: Location, address: str) -> str:
     elevation = "unknown" if location.elevation_deg is None else f"{location.elevation_deg:.0f}°"
+    place = f"<td>{rounded_azimuth(location.azimuth_deg):.1f}°</td><td>{elevation}</td>"
+    if location.channel is not None:
+        place = f'<td colspan="2">channel {location.channel}</td>'
     return (
-        f'<tr><th><i style="background:{colour(number)}"></i>Speaker {number}</th>'
-        f"<td>{rounded_azimuth(location.azimuth_deg):.1f}°</td><td>{elevation}</td>"
+        f'<tr><th><i style="background:{colour(number)}"></i>Speaker {number}</th>{place}'
         f"<td>{clock(sum(end - start for start, end in location.segments))}</td>"
         f'<td><audio controls preload="metadata" aria-label="Speaker {number}" src="{address}"></audio></td></tr>'
     )

@@ -6,13 +6,19 @@ import os
 from dataclasses import replace
 from itertools import compress
 
+from numpy.typing import ArrayLike
+
 from mwslc_tf.arrays.descriptions import ArraySpec, parse_array
 from mwslc_tf.backend.estimator import NO_MASKS, Estimator
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.inputs.sources import AudioSource
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
+from mwslc_tf.pipeline.close.recording import CloseRecording
+from mwslc_tf.pipeline.close.signals import CloseSignals, names_close, open_close
+from mwslc_tf.pipeline.close.turns import check_request, detect_turns
 from mwslc_tf.pipeline.files.left_out import unresolved_directions
+from mwslc_tf.pipeline.files.located import Located, Signals
 from mwslc_tf.pipeline.files.recording import LocatedRecording
 from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.preprocessing.diagnosis.faults import channels_that
@@ -29,8 +35,8 @@ _logger = logging.getLogger(__name__)
 class FilePipeline:
     """Locates the speakers in recordings. Without an array, it takes the model's, or estimates one for each recording.
 
-    `has_masks` says whether the model can also separate. Call the methods within `using_threads` to use several
-    cores.
+    Close microphones are then recognised, and `is_close` says that they were asked for. `has_masks` says whether the
+    model can also separate. Call the methods within `using_threads` to use several cores.
     """
 
     def __init__(
@@ -43,30 +49,55 @@ class FilePipeline:
         repairs: bool = True,
     ) -> None:
         self.repairs = repairs
-        given = None if array is None else parse_array(array)
+        self.is_close = names_close(array)
+        given = None if array is None or self.is_close else parse_array(array)
         self._model = open_model(model, networks)
         self._networks, self.has_masks = self._model.small_networks, self._model.has_masks
         self.beamformer = BeamformerSettings(beamformer, post_filter, self._networks)
-        self.array = self._model.array if given is None else given
+        self.array = self._model.array if array is None else given
         self._estimator = None if self.array is None else self._model.estimator(self.array)
 
     def require_masks(self) -> None:
         """Refuse a model that only locates, before any work is done."""
-        if not self.has_masks:
+        if not (self.has_masks or self.is_close):
             raise InputError(NO_MASKS)
 
-    def locate(self, source: AudioSource, request: SpeakerRequest, progress: bool = False) -> LocatedRecording:
+    def request(self, count: int | None, directions: ArrayLike | None) -> SpeakerRequest:
+        """Return the request for a count and for azimuths in degrees, or raise an `InputError`."""
+        request = SpeakerRequest.of(self.array, count, directions)
+        if self.is_close:
+            check_request(request)
+        return request
+
+    def locate(self, source: AudioSource, request: SpeakerRequest, progress: bool = False) -> Located:
         """Return the recording with its speakers found. This is `open` followed by `locate_in`."""
         return self.locate_in(self.open(source), request, progress)
 
-    def open(self, source: AudioSource) -> MicrophoneSignals:
+    def open(self, source: AudioSource) -> Signals:
+        """Return the signals of close microphones, which are recognised before any repair, or else `open_array`."""
+        close = open_close(source, self.is_close, self.repairs) if self.array is None else None
+        return close or self.open_array(source)
+
+    def open_array(self, source: AudioSource) -> MicrophoneSignals:
         """Read the recording once to settle its array and its faults, and return its corrected signals."""
         if self.array is None:
             return with_estimated_array(source, self.repairs)
         return with_given_array(source, self.array, self.repairs)
 
-    def locate_in(self, whole: MicrophoneSignals, request: SpeakerRequest, progress: bool = False) -> LocatedRecording:
+    def locate_in(self, whole: Signals, request: SpeakerRequest, progress: bool = False) -> Located:
         """Return an opened recording with its speakers found, and warn of any sound that will be in no track."""
+        if not isinstance(whole, CloseSignals):
+            return self.locate_in_array(whole, request, progress)
+        check_request(request, whole.source.channels)
+        recording = CloseRecording(whole, detect_turns(whole, request.count, self._networks, progress), progress)
+        if recording.why_no_speakers is not None:
+            _logger.warning("found no speaker: %s; if there is one, give --speakers", recording.why_no_speakers)
+        return recording
+
+    def locate_in_array(
+        self, whole: MicrophoneSignals, request: SpeakerRequest, progress: bool = False
+    ) -> LocatedRecording:
+        """Do the work of `locate_in` for an array."""
         if self.array is None:
             request = SpeakerRequest.of(whole.array, request.count, request.azimuths_deg)
         signals, estimator = self._without_dead(whole, self._estimator or self._model.estimator(whole.array))

@@ -10,6 +10,7 @@ from mwslc_tf.core.geometry import MicrophoneArray, angular_distance
 from mwslc_tf.core.shapes import checked_array
 
 MAX_SPEAKERS = 12
+MAX_CLOSE_SPEAKERS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,11 @@ class SpeakerRequest:
     ) -> "SpeakerRequest":
         """Return the request for a count and for azimuths in degrees, or raise an `InputError`.
 
-        If the array is yet to be estimated, pass None, and call this again once it is known.
+        Pass None for close microphones. If the array is yet to be estimated, do so too, and call this again later.
         """
-        if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= MAX_SPEAKERS):
-            raise InputError(f"--speakers cannot be {count!r}; give 1 to {MAX_SPEAKERS}, or leave it out")
+        most = MAX_CLOSE_SPEAKERS if array is None else MAX_SPEAKERS
+        if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= most):
+            raise InputError(f"--speakers cannot be {count!r}; give 1 to {most}, or leave it out")
         if directions is None:
             return cls(count)
         given_deg = np.atleast_1d(checked_array("directions", directions, ("speakers",), ()))

@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from mwslc_tf.arrays.descriptions import ArraySpec
 from mwslc_tf.backend.estimator import Masks
+from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.results import Analysis, Location, Separation, Speaker
 from mwslc_tf.core.stft import BINS
 from mwslc_tf.core.threads import using_threads
 from mwslc_tf.inputs.sources import MemorySource
+from mwslc_tf.pipeline.close.signals import CloseSignals
+from mwslc_tf.pipeline.files.located import Located
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.recording import LocatedRecording
-from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.runtime.small_networks import NetworkPaths
 
 if TYPE_CHECKING:
@@ -26,7 +27,10 @@ class Separator:
 
     `array` is a text such as "linear:4:0.05" or "circular:6:0.0463", a device's name, a file's path, a JSON file's
     content, or positions (microphones, 3) in metres. Without it, the array is that of a bundle or a model that has
-    one, or else it is estimated from each recording. `model` is "steered", "mc-cruse", the folder of a training run or
+    one, or else it is estimated from each recording. "close" says that each person has their own microphone, which is
+    otherwise recognised.
+
+    `model` is "steered", "mc-cruse", the folder of a training run or
     a bundle, a .keras file or a Keras model. `beamformer` is "wpd", which also removes reverberation, or the paper's
     "mvdr". `post_filter=False` leaves out the neural post-filter (the refiner), so that the tracks of "wpd" are linear,
     as those of "mvdr" always are. `networks` lists training runs of small networks, such as a refiner, to use in place
@@ -79,9 +83,11 @@ class Separator:
 
         These arrays take about 1 MB per second. A model that only locates gives masks for no speakers.
         """
-        request = SpeakerRequest.of(self._pipeline.array, speakers, directions)
+        request = self._pipeline.request(speakers, directions)
         whole = self._pipeline.open(self._source(audio, sample_rate))  # This still has any dead microphones.
-        recording = self._pipeline.locate_in(whole, request)
+        if isinstance(whole, CloseSignals):
+            raise InputError("`analyse` needs an array, but each person here has a microphone; use `separate`")
+        recording = self._pipeline.locate_in_array(whole, request)
         likelihood = np.concatenate([block.likelihood for _, _, block in recording.likelihoods()])
         masks = recording.masks() if self._pipeline.has_masks else Masks(*np.zeros((2, len(likelihood), BINS, 0)))
         return Analysis(
@@ -94,11 +100,9 @@ class Separator:
             rig=whole.rig,
         )
 
-    def _locate(
-        self, audio: ArrayLike, sample_rate: int, count: int | None, directions: ArrayLike | None
-    ) -> LocatedRecording:
+    def _locate(self, audio: ArrayLike, sample_rate: int, count: int | None, directions: ArrayLike | None) -> Located:
         source = self._source(audio, sample_rate)
-        return self._pipeline.locate(source, SpeakerRequest.of(self._pipeline.array, count, directions))
+        return self._pipeline.locate(source, self._pipeline.request(count, directions))
 
     def _source(self, audio: ArrayLike, sample_rate: int) -> MemorySource:
         array = self._pipeline.array

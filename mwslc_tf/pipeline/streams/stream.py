@@ -18,6 +18,8 @@ from mwslc_tf.core.results import StreamBlock
 from mwslc_tf.core.stft import FRAME_RATE, HOP, SAMPLE_RATE
 from mwslc_tf.inputs.sources import as_float, checked_rate, real_samples
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
+from mwslc_tf.pipeline.close.signals import names_close
+from mwslc_tf.pipeline.close.stream import CloseStream
 from mwslc_tf.pipeline.stand_in import StandIn
 from mwslc_tf.pipeline.streams.input import InputFrame, StreamInput
 from mwslc_tf.pipeline.streams.output import StreamOutput
@@ -42,7 +44,10 @@ def stream_array(array: ArraySpec | None, model: TrainedModel | Bundle) -> Micro
     if array is not None:
         return parse_array(array)
     if model.array is None:
-        raise InputError("a stream needs its array; give --array, which `mwslc calibrate` can make from a recording")
+        raise InputError(
+            "a stream needs its array; give --array, which `mwslc calibrate` can make from a recording, "
+            "or --array close if each person has their own microphone"
+        )
     return model.array
 
 
@@ -50,9 +55,9 @@ class Stream:
     """Separates audio causally. Push it in blocks of any size; the output does not depend on their sizes.
 
     `array`, `model`, `beamformer`, `post_filter`, `networks` and `repairs` are as for `Separator`, but a stream cannot
-    estimate its array: `mwslc calibrate` does. `delay_s` holds the output back, so that a speaker is known by the time
-    their first word is due; from a second on, tracks are also cleaner and cost more. Use a stream for one recording,
-    from one thread.
+    estimate its array, as `mwslc calibrate` does, nor recognise "close" microphones. `delay_s` holds the output back,
+    so that a speaker is known by the time their first word is due; from a second on, an array's tracks are also cleaner
+    and cost more. Use a stream for one recording, from one thread.
     """
 
     def __init__(
@@ -71,6 +76,11 @@ class Stream:
         if isinstance(delay_s, bool) or not isinstance(delay_s, _NUMBERS) or not 0 <= delay_s <= _LONGEST_DELAY_S:
             raise InputError(f"--delay (delay_s) cannot be {delay_s!r}; give 0 to {_LONGEST_DELAY_S} seconds")
         sample_rate, trained = checked_rate(sample_rate), open_model(model, networks)
+        self._close: CloseStream | None = None
+        self._has_ended = False
+        if names_close(array):
+            self._close = CloseStream(sample_rate, float(delay_s), post_filter, trained.small_networks)
+            return
         self._array = stream_array(array, trained)
         if not trained.has_masks:
             raise InputError(NO_MASKS)
@@ -88,11 +98,12 @@ class Stream:
         self._is_live = np.ones(len(self._array), bool)
         self._stand_in: StandIn | None = None
         self._waiting: deque[InputFrame] = deque()
-        self._has_ended = False
 
     @property
     def latency_s(self) -> float:
         """Return the longest wait from pushing a sample to getting it back, with the delay but no computing time."""
+        if self._close is not None:
+            return self._close.latency_s
         waits = self._input.look_ahead_s + self._output.look_ahead_s
         return (self._network.frames + self._delay_frames + 1) * HOP / SAMPLE_RATE + waits
 
@@ -103,6 +114,8 @@ class Stream:
         samples = real_samples(audio)
         if len(samples) == 0:
             return []
+        if self._close is not None:
+            return self._close.push(as_float(samples))
         self._waiting.extend(self._input.push(as_float(samples)))
         self._output.received += len(samples)
         return self._process()
@@ -112,6 +125,8 @@ class Stream:
         if self._has_ended:
             return []
         self._has_ended = True
+        if self._close is not None:
+            return self._close.flush()
         self._waiting.extend(self._input.flush())
         if missing := -len(self._waiting) % self._network.frames:
             spectrum, is_live = self._waiting[-1]

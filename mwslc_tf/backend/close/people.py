@@ -1,0 +1,142 @@
+"""Find the microphones that have a person at them, and how much of each person bleeds into the other microphones."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from mwslc_tf.backend.close.levels import TINY, BandLevels
+
+SAME_PERSON_DB = 6.0  # tools/fit_close_microphones.py fits this.
+_SMALL_SHARE = 0.5
+_FRAMES_PER_GROUP = 160
+_ONSET_BANDS, _FEWEST_ONSETS = 3, 3
+_EXTREME_PERCENT = 2
+_AUDIBLE = 2.0  # Bleed is audible if it raises a microphone's power to this many times its noise.
+
+
+class LevelSample:
+    """Keeps a bounded random sample of frames, in which someone who seldom speaks is as well represented as anyone.
+
+    Frames are grouped by the channel that is furthest above its noise, and by whether it is loud. With `forgets`, a new
+    frame keeps a fair chance to replace an old one, so that the sample follows a stream's changes.
+    """
+
+    def __init__(self, bands: int, channels: int, forgets: bool = False) -> None:
+        self._empty = np.zeros((3, 0, bands, channels), np.float32)
+        self._groups, self._seen = defaultdict[int, list[np.ndarray]](list), defaultdict[int, int](int)
+        self._most_seen, self._rng = 8 * _FRAMES_PER_GROUP if forgets else np.inf, np.random.default_rng(0)
+
+    def add(self, levels: BandLevels) -> None:
+        """Offer these frames to the sample."""
+        speech = levels.speech_bands()
+        clearest = np.log(speech.power / (speech.noise + TINY).astype(float) + 1).sum(axis=1).argmax(axis=1)
+        groups = 2 * clearest + (speech.is_rising.any(axis=2).sum(axis=1) >= _ONSET_BANDS)
+        has_sound = speech.power.any(axis=(1, 2))
+        for group, frame in zip(groups[has_sound].tolist(), np.stack(levels, axis=1)[has_sound], strict=True):
+            kept = self._groups[group]
+            self._seen[group] += 1
+            if len(kept) < _FRAMES_PER_GROUP:
+                kept.append(frame.copy())
+            elif (place := int(self._rng.random() * min(self._seen[group], self._most_seen))) < len(kept):
+                kept[place] = frame.copy()
+
+    def levels(self) -> BandLevels:
+        """Return the sample, which has no frames of digital silence."""
+        frames = [frame for kept in self._groups.values() for frame in kept]
+        return BandLevels(*(np.stack(frames, axis=1) if frames else self._empty))
+
+
+@dataclass(frozen=True, eq=False)
+class BleedModel:
+    """Says which channels are the `sources` of sound, and how the other channels hear them.
+
+    `coupling` (bands, sources, channels) is a channel's power for a unit of a source's present and recent power at its
+    own microphone. It is 0 for that microphone itself, and wherever no bleed is audible.
+    """
+
+    sources: list[int]
+    coupling: np.ndarray
+
+    @property
+    def is_isolated(self) -> np.ndarray:
+        """Return which channels (channels,) neither hear a source nor are heard elsewhere."""
+        is_coupled = self.coupling.any(axis=(0, 1))
+        is_coupled[self.sources] |= self.coupling.any(axis=(0, 2))
+        return ~is_coupled
+
+
+def find_sources(
+    levels: BandLevels, same_person_db: float = SAME_PERSON_DB, kept: Collection[int] = ()
+) -> dict[int, np.ndarray]:
+    """Return the channels that have their own source of sound, each with the frames (indices) in which it leads.
+
+    An onset goes to the channel that is loudest once the gains are balanced. With the median level difference d[m, j]
+    between the channels m and j in the onsets of m, the contrast d[m, j] + d[j, m] does not depend on the gains. Two
+    channels hear the same person if their contrast is under `same_person_db`, or under twice that and also small beside
+    their contrast with any third. Only the louder one then stays, or else the one that is in `kept`.
+    """
+    if not len((speech := levels.speech_bands()).power):
+        return {}
+    is_rising, overall_db = speech.is_rising, speech.mean_db(speech.is_loud.any(axis=2))
+    gains_db = _balancing_gains_db(overall_db)
+    has_onset = is_rising.sum(axis=1) >= _ONSET_BANDS
+    is_onset, has_onset = has_onset.any(axis=1), has_onset[has_onset.any(axis=1)]
+    onset_db = (speech.mean_db(is_rising.any(axis=2)) - gains_db)[is_onset]
+    sources = np.flatnonzero(speech.is_loud.any(axis=(0, 1))).tolist()
+    while sources:
+        leader = onset_db[:, sources].argmax(axis=1)
+        onsets = [onset_db[(leader == row) & has_onset[:, one]][:, sources] for row, one in enumerate(sources)]
+        if min(counts := [len(frames) for frames in onsets]) < _FEWEST_ONSETS:
+            del sources[np.argmin(counts)]
+            continue
+        differences_db = np.array([np.median(frames[:, [row]] - frames, axis=0) for row, frames in enumerate(onsets)])
+        contrasts_db = differences_db + differences_db.T + np.diag(np.full(len(sources), np.inf))
+        pair = list(np.unravel_index(contrasts_db.argmin(), contrasts_db.shape))
+        third_db = np.delete(contrasts_db[pair], pair, axis=1).min() if len(sources) > 2 else 0.0
+        if contrasts_db.min() >= np.clip(_SMALL_SHARE * third_db, same_person_db, 2 * same_person_db):
+            leader = (overall_db - gains_db)[:, sources].argmax(axis=1)
+            is_heard = speech.is_loud.sum(axis=1) >= _ONSET_BANDS
+            return {one: np.flatnonzero((leader == row) & is_heard[:, one]) for row, one in enumerate(sources)}
+        means_db = np.concatenate([onsets[row] for row in pair]).mean(axis=0)
+        del sources[min((sources[row] in kept, means_db[row], row) for row in pair)[-1]]
+    return {}
+
+
+def fit_bleed(levels: BandLevels, sources: dict[int, np.ndarray]) -> BleedModel:
+    """Return the model of these sources, each of which has the frames in which it leads.
+
+    The coupling from source j to channel m is the median of (P_m - N_m) / (P_j + R_j) over those of these frames in
+    which the band is loud, for the power P, the noise N and the recent power R. Where a band is never loud, it takes
+    the coupling of the nearest bands that are.
+    """
+    _, bands, channels = levels.power.shape
+    coupling = np.zeros((bands, len(sources), channels), np.float32)
+    for row, (source, frames) in enumerate(sources.items()):
+        own = BandLevels(*(values[frames] for values in levels))
+        is_loud = own.is_loud[..., source]
+        if not len(known := np.flatnonzero(is_loud.sum(axis=0) >= _FEWEST_ONSETS)):
+            continue
+        ratios = np.maximum(own.power - own.noise, 0) / (own.power + own.recent + TINY)[..., [source]]
+        medians = np.array([np.median(ratios[is_loud[:, band], band], axis=0) for band in known])
+        coupling[:, row] = medians[np.abs(np.arange(bands)[:, None] - known).argmin(axis=1)]
+        speech = own.speech_bands()
+        is_strong = speech.power[..., source] >= np.percentile(speech.power[..., source], 80, axis=0)
+        raised = np.sum((speech.power > _AUDIBLE * speech.noise + TINY) & is_strong[..., None], axis=(0, 1))
+        coupling[:, row] *= (raised > is_strong.sum() / 2) & (np.arange(channels) != source)
+    return BleedModel(list(sources), coupling)
+
+
+def _balancing_gains_db(levels_db: np.ndarray) -> np.ndarray:
+    """Return the gains (channels,) that put 0 dB midway between the extremes of each pair's level difference.
+
+    The extremes are the two people's speech, or else one person's speech and the room's sound. Pairs whose difference
+    varies little count most in the least-squares fit.
+    """
+    highest_db = np.array(
+        [np.percentile(one[:, None] - levels_db, 100 - _EXTREME_PERCENT, axis=0) for one in levels_db.T]
+    )
+    weights = 1 / np.maximum(highest_db + highest_db.T, 3.0) ** 2
+    laplacian = np.diag(weights.sum(axis=1)) - weights
+    return np.linalg.lstsq(laplacian, np.sum(weights * (highest_db - highest_db.T) / 2, axis=1), rcond=1e-6)[0]

@@ -1,0 +1,141 @@
+"""Recognise close microphones in a recording, and read it as spectra and levels."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mwslc_tf.backend.close.levels import BandLevels, LevelMeter, NativeStft
+from mwslc_tf.backend.close.masks import BleedMasker
+from mwslc_tf.backend.close.people import LevelSample, find_sources, fit_bleed
+from mwslc_tf.backend.close.recognition import CLIP_S, LEAST_CONTRAST_DB, RigRecogniser
+from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.results import Rig
+from mwslc_tf.inputs.sources import AudioSource, block_samples
+from mwslc_tf.pipeline.files.request import MAX_CLOSE_SPEAKERS
+from mwslc_tf.preprocessing.channel_statistics import ChannelStatistics
+
+CLOSE = "close"  # This stands in place of an array's description.
+MOST_CHANNELS = MAX_CLOSE_SPEAKERS
+_BLOCK_FRAMES = 128
+_LOW_CONTRAST = (
+    "the channels' levels say little about who speaks; unless each person has their own microphone, "
+    "leave out --array close"
+)
+_logger = logging.getLogger(__name__)
+
+
+def names_close(spec: object) -> bool:
+    """Return whether an array's description asks for close microphones. An array file of that name comes first."""
+    return isinstance(spec, str) and spec.strip().lower() == CLOSE and not Path(spec).is_file()
+
+
+def check_channel_count(channels: int) -> None:
+    """Raise an `InputError` unless close microphones can have that many channels."""
+    if channels == 1:
+        raise InputError("the recording is mono; give one channel, or one mono file, for each person's microphone")
+    if channels > MOST_CHANNELS:
+        raise InputError(
+            f"the recording has {channels} channels, but --array close takes at most {MOST_CHANNELS}; "
+            "keep only the people's microphones"
+        )
+
+
+def level_contrast_db(source: AudioSource) -> float:
+    """Read the source, and return the contrast on which the recognition rests."""
+    recogniser = RigRecogniser(source.sample_rate)
+    for clip in source.blocks(CLIP_S * source.sample_rate):
+        recogniser.add(clip)
+    return recogniser.contrast_db()
+
+
+def seems_close(source: AudioSource) -> bool:
+    """Return whether the source's levels show a microphone for each person."""
+    return 2 <= source.channels <= MOST_CHANNELS and level_contrast_db(source) > LEAST_CONTRAST_DB
+
+
+class MaskedBlock(NamedTuple):
+    """Holds the masked `spectrum` and its `masks`, both (frames, bins, channels), and `presence` (frames, channels)."""
+
+    spectrum: np.ndarray
+    masks: np.ndarray
+    presence: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CloseSignals:
+    """All the channels of a source, which is read again for each use. Spectra are of the audio divided by `scale`."""
+
+    source: AudioSource
+    samples: int
+    scale: float
+    rig: Rig
+
+    @property
+    def seconds(self) -> float:
+        """Return the recording's duration."""
+        return self.samples / self.source.sample_rate
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Yield the audio in blocks (samples, channels)."""
+        return self.source.blocks(block_samples(self.source))
+
+    def new_stft(self) -> NativeStft:
+        """Return a transform for this recording."""
+        return NativeStft(self.source.sample_rate, self.source.channels)
+
+    @cached_property
+    def sources(self) -> dict[int, np.ndarray]:
+        """The channels with their own sound, which need not be speech, as `find_sources` returns them."""
+        return find_sources(self._sample)
+
+    def masked(self, channels: list[int], reduces_noise: bool = True) -> Iterator[MaskedBlock]:
+        """Yield consecutive blocks of all channels, without the bleed of the sources among these `channels`."""
+        model = fit_bleed(self._sample, {one: frames for one, frames in self.sources.items() if one in channels})
+        masker = BleedMasker(self.new_stft(), model, reduces_noise)
+        for spectrum, power, noise, _ in self._measured():
+            masks, presence = masker(power, noise)
+            yield MaskedBlock(spectrum * masks, masks, presence)
+
+    @cached_property
+    def _sample(self) -> BandLevels:
+        sample = LevelSample(len(self.new_stft().band_starts), self.source.channels)
+        for *_, levels in self._measured():
+            sample.add(levels)
+        return sample.levels()
+
+    def _measured(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, BandLevels]]:
+        """Yield each block's spectrum, followed by its measurements from a `LevelMeter`."""
+        stft, spectrum = self.new_stft(), None
+        meter = LevelMeter(stft.band_starts)
+        for block in self.source.blocks(_BLOCK_FRAMES * stft.hop):
+            if spectrum is not None:
+                yield spectrum, *meter(spectrum)
+            spectrum = stft.push(block / np.float32(self.scale or 1))
+        spectrum = stft.flush() if spectrum is None else np.concatenate([spectrum, stft.flush()])
+        yield spectrum, *meter(spectrum)
+
+
+def open_close(source: AudioSource, is_forced: bool, repairs: bool = True) -> CloseSignals | None:
+    """Return the signals of close microphones. Unless they are forced, return None for what seems to be an array."""
+    if is_forced:
+        check_channel_count(source.channels)
+    if not ((is_recognised := seems_close(source)) or is_forced):
+        return None
+    statistics, faults = ChannelStatistics.of(source, range(source.channels)), list[str]()
+    has_two_live = np.count_nonzero(statistics.peak) > 1
+    notes = [_LOW_CONTRAST] if has_two_live and not is_recognised else []
+    for warning in [*faults, *notes]:
+        _logger.warning("%s", warning)
+    if not is_forced:
+        _logger.info("the levels show a microphone for each person, so speakers have channels in place of directions")
+    channels = list(range(source.channels))
+    rig = Rig(
+        positions=np.full((len(channels), 3), np.nan), channels=channels, is_close=True, faults=faults, notes=notes
+    )
+    peak = float(np.max(statistics.peak + np.abs(statistics.offset)))
+    return CloseSignals(source, statistics.samples, peak, rig)
