@@ -29,6 +29,7 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "conversation": ("turns", "lost turns and phantom segments in spontaneous talk"),
     "meetings": ("conversations", "diarisation and separation in long meetings"),
     "treble": ("treble", "separation from 8 to 20 kHz"),
+    "close": ("close", "people who each have their own microphone"),
     "stream": ("streams", "separation and detection delay in streams"),
     "chain": ("streams", "a bundle's masks alone, against the whole processing chain"),
     "words": ("words", "a speech recogniser's word errors"),
