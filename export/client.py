@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 Tensors = dict[str, np.ndarray]
 Runtime = Callable[[Tensors], Mapping[str, np.ndarray]]
@@ -21,6 +22,7 @@ RATE, LENGTH, HOP = 16000, 512, 256
 WINDOW = np.sin(np.pi * np.arange(LENGTH) / LENGTH)
 PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE  # These are WAV's format tags.
 SPEED_OF_SOUND = 343.0
+WAVENUMBERS = 2 * np.pi * np.fft.rfftfreq(LENGTH, 1 / RATE) / SPEED_OF_SOUND
 UPDATE_FRAMES, MEMORY_FRAMES, LOADING, GAIN_FLOOR = 8, 250, 0.003, 0.1
 
 
@@ -46,11 +48,46 @@ def read_wav(path: Path) -> np.ndarray:
 
 
 def read_manifest(bundle: Path) -> dict[str, Any]:
-    """Return the content of the bundle's bundle.json."""
+    """Return the content of the bundle's bundle.json, and the tables of its body as "tables"."""
     manifest = json.loads((bundle / "bundle.json").read_text())
-    if (manifest["format"], manifest["version"]) != ("mwslc-bundle", 1):
-        raise ValueError("this program reads bundles of version 1; use the one from the bundle's release")
-    return manifest
+    if manifest["format"] != "mwslc-bundle" or manifest["version"] not in (1, 2):
+        raise ValueError("this program reads bundles of versions 1 and 2; use the one from the bundle's release")
+    names = ["series", "grid_phases"][: 1 + ("steering" in manifest)] if manifest["version"] == 2 else []
+    return manifest | {"tables": {name: np.fromfile(bundle / "body" / f"{name}.f32", "<f4") for name in names}}
+
+
+class Microphones:
+    """The array's response to sound, in free field or around its body."""
+
+    def __init__(self, manifest: dict[str, Any]) -> None:
+        self.positions, self._series = np.array(manifest["array"]["microphones"]), None
+        if "series" in manifest.get("tables", {}):
+            self._series = manifest["tables"]["series"].reshape(len(self), len(WAVENUMBERS), -1, 2) @ [1, 1j]
+            offsets = self.positions - manifest["array"]["body"]["centre"]
+            self._outwards = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+        self.diffuse_coherence = self._diffuse_coherence()
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def steering(self, towards: np.ndarray) -> np.ndarray:
+        """Return the anechoic steering vector (bins, microphones) for a unit vector."""
+        if self._series is None:
+            return np.exp(1j * np.outer(WAVENUMBERS, (self.positions - self.positions[0]) @ towards))
+        legendre = legvander(self._outwards @ towards, self._series.shape[-1] - 1)
+        phases = np.angle(np.einsum("mkn,mn->km", self._series, legendre))
+        return np.exp(1j * (phases - phases[:, :1]))
+
+    def _diffuse_coherence(self) -> np.ndarray:
+        """Return the coherence (bins, microphones, microphones) of sound from all sides."""
+        if self._series is None:
+            distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=-1)
+            return np.sinc(WAVENUMBERS[:, None, None] * distances / np.pi)
+        orders = np.arange(self._series.shape[-1])
+        weights = legvander(self._outwards @ self._outwards.T, orders[-1]) / (2 * orders + 1)
+        cross = np.einsum("akn,bkn,abn->kab", self._series, self._series.conj(), weights)
+        levels = np.sqrt(np.einsum("kaa->ka", cross).real)
+        return cross / (levels[:, :, None] * levels[:, None])
 
 
 def read_microphones(path: Path, manifest: dict[str, Any]) -> np.ndarray:
@@ -74,15 +111,19 @@ def write_wav(path: Path, audio: np.ndarray) -> None:
 def grid_steering(manifest: dict[str, Any]) -> np.ndarray:
     """Return the steered network's constant input, (128 pairs of bins, M^2 pairs of microphones, directions).
 
-    An entry is (cos(phase) + sin(phase)) / (M - 1), where phase = 2 pi f TDOA for that pair of microphones and that
-    direction. The entries of a microphone with itself are zero.
+    An entry is (cos(phase) + sin(phase)) / (M - 1), with the phase between that pair of microphones for that direction.
+    In free field, it is 2 pi f TDOA. The entries of a microphone with itself are zero.
     """
     steering, positions = manifest["steering"], np.array(manifest["array"]["microphones"])
-    advances_s = np.array(steering["vectors"]) @ positions.T / steering["speed_of_sound"]
-    frequencies = (2 * np.arange(128) + 1.5) * RATE / LENGTH
-    phase = 2 * np.pi * frequencies[:, None, None, None] * (advances_s[:, :, None] - advances_s[:, None, :])
-    table = (np.cos(phase) + np.sin(phase)) * (1 - np.eye(len(positions))) / (len(positions) - 1)
-    return np.ascontiguousarray(np.moveaxis(table, 1, -1), np.float32).reshape(manifest["inputs"]["grid_steering"])
+    if "grid_phases" in manifest.get("tables", {}):
+        phases = manifest["tables"]["grid_phases"].reshape(128, len(positions), -1)
+    else:
+        frequencies = (2 * np.arange(128) + 1.5) * RATE / LENGTH
+        advances_s = positions @ np.transpose(steering["vectors"]) / steering["speed_of_sound"]
+        phases = 2 * np.pi * frequencies[:, None, None] * advances_s
+    phase = phases[:, :, None] - phases[:, None]
+    table = (np.cos(phase) + np.sin(phase)) * (1 - np.eye(len(positions)))[..., None] / (len(positions) - 1)
+    return np.ascontiguousarray(table, np.float32).reshape(manifest["inputs"]["grid_steering"])
 
 
 def blocks(run: Runtime, manifest: dict[str, Any], audio: np.ndarray, directions: np.ndarray) -> Iterator[Tensors]:
@@ -153,12 +194,10 @@ def separate(run: Runtime, manifest: dict[str, Any], audio: np.ndarray, azimuths
         w = R^-1 d / (d^H R^-1 d), with diagonal loading, every UPDATE_FRAMES frames
         output = max(m, GAIN_FLOOR) w^H y
     """
-    positions, angles = np.array(manifest["array"]["microphones"]), np.radians(azimuths)
-    unit_vectors = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
-    advances_s = unit_vectors @ (positions - positions[0]).T / SPEED_OF_SOUND
-    steering = np.exp(2j * np.pi * np.fft.rfftfreq(LENGTH, 1 / RATE)[:, None] * advances_s[:, None])
-    weights = steering / len(positions)  # (speakers, bins, microphones)
-    covariance = np.zeros((*steering.shape, len(positions)), complex)
+    array, angles = Microphones(manifest), np.radians(azimuths)
+    steering = np.array([array.steering(np.array([np.cos(angle), np.sin(angle), 0])) for angle in angles])
+    weights = steering / len(array)  # (speakers, bins, microphones)
+    covariance = np.zeros((*steering.shape, len(array)), complex)
     padded = np.pad(audio, ((0, HOP * (manifest["inputs"]["spectrum"][0] + 1)), (0, 0)))
     tracks, frames = np.zeros((len(padded) + HOP, len(azimuths))), 0
     for block in blocks(run, manifest, padded, np.array([(azimuth, 0, 1) for azimuth in azimuths])):
@@ -170,8 +209,8 @@ def separate(run: Runtime, manifest: dict[str, Any], audio: np.ndarray, azimuths
             covariance += (1 - ratio)[..., None, None] * frame[:, :, None] * frame[:, None].conj()
             frames += 1
             if frames % UPDATE_FRAMES == 0:
-                loading = LOADING * np.einsum("skmm->sk", covariance).real / len(positions) + 1e-20
-                loaded = covariance + loading[..., None, None] * np.eye(len(positions))
+                loading = LOADING * np.einsum("skmm->sk", covariance).real / len(array) + 1e-20
+                loaded = covariance + loading[..., None, None] * np.eye(len(array))
                 solved = np.linalg.solve(loaded, steering[..., None])[..., 0]
                 weights = solved / np.sum(steering.conj() * solved, axis=-1, keepdims=True)
     return tracks[HOP : HOP + len(audio)]

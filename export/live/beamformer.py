@@ -4,14 +4,9 @@ from collections import deque
 from functools import cache
 
 import numpy as np
+from client import Microphones
 
 BINS, KEPT_FRAMES, MEMORY_FRAMES, RESTING_MEMORY_FRAMES = 257, 96, 250, 750
-WAVENUMBERS = 2 * np.pi * 31.25 * np.arange(BINS) / 343
-
-
-def anechoic(positions: np.ndarray, towards: np.ndarray) -> np.ndarray:
-    """The steering vector (bins, microphones)."""
-    return np.exp(1j * np.outer(WAVENUMBERS, (positions - positions[0]) @ towards))
 
 
 def outer_sum(spectrum: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -82,22 +77,21 @@ class Band:
 class Beam:
     """One source's filters: `own`, and a superdirective one."""
 
-    def __init__(self, positions: np.ndarray, towards: np.ndarray) -> None:
-        self._positions, self.towards = positions, towards
+    def __init__(self, array: Microphones, towards: np.ndarray) -> None:
+        self._array, self.towards = array, towards
         self.masks = deque[np.ndarray](maxlen=KEPT_FRAMES)  # (bins, 2) for each frame since it learnt or got its slot
         self.learnt = self.masked = self._frames = self._measured = 0
         self._sums, self._inverses = np.zeros((), complex), (Inverse(), Inverse())
         self._evidence, self._correction = np.zeros(()), np.ones((), complex)
-        self._use(anechoic(positions, towards) / len(positions))
+        self._use(array.steering(towards) / len(array))
 
     def _use(self, weights: np.ndarray) -> None:
-        distances = np.linalg.norm(self._positions[:, None] - self._positions, axis=-1)
-        diffuse = loaded(np.sinc(WAVENUMBERS[:, None, None] * distances / np.pi), 0.01)
+        diffuse = loaded(self._array.diffuse_coherence, 0.01)
         self.own, self._made_for = weights, self.towards
-        self.superdirective = distortionless(diffuse, anechoic(self._positions, self.towards))
+        self.superdirective = distortionless(diffuse, self._array.steering(self.towards))
 
     def _has_stayed(self) -> bool:
-        centred = self._positions - self._positions.mean(axis=0)
+        centred = self._array.positions - self._array.positions.mean(axis=0)
         return bool(np.linalg.norm(centred @ (self.towards - self._made_for)) < 0.03 * np.linalg.norm(centred))
 
     def is_due(self, is_bands_turn: bool) -> bool:
@@ -114,8 +108,8 @@ class Beam:
         self._sums = decay * self._sums + np.array([outer_sum(dry, one) for one in weights])
         self._evidence = decay * self._evidence + np.sum(direct**2, axis=0)[:, None]
         self._frames += len(dry)
-        loading = 1e-4 + 0.01 * (8 * len(self._positions) / self._frames) ** 2
-        minimised, expected = loaded(self._sums[0], loading), anechoic(self._positions, self.towards)
+        loading = 1e-4 + 0.01 * (8 * len(self._array) / self._frames) ** 2
+        minimised, expected = loaded(self._sums[0], loading), self._array.steering(self.towards)
         if self._frames - self._measured >= min(self._measured / 4, 128):
             operator = self._sums[1] @ np.linalg.inv(loaded(loaded(self._sums[2], loading), 1e-6))
             measured, trust = _measured(expected, operator, minimised), self._evidence / (self._evidence + 0.2)

@@ -41,10 +41,10 @@ class Chain:
     ) -> None:
         self._run, self._manifest, self._thresholds = run, manifest, manifest["thresholds"]
         self._check, self._refine = open_network("voice-check"), open_network("causal-refiner") if refines else None
-        self._positions, self._space = np.array(manifest["array"]["microphones"]), Space(manifest["sphere"])
+        self._array, self._space = client.Microphones(manifest), Space(manifest["sphere"])
         self._tracker, self._filters = (
             Tracker(self._space, self._thresholds, self._speech),
-            Filters(len(self._positions)),
+            Filters(len(self._array)),
         )
         self._slots: list[LiveSpeaker | None] = [None] * manifest["inputs"]["directions"][0]
         self._wanted: dict[LiveSpeaker, tuple[float, float]] = {}
@@ -117,7 +117,7 @@ class Chain:
         self._tracker.add(self._space.peaks(likelihood, sphere, self._thresholds["peak"]) if self._is_sound() else [])
         for source in self._tracker.sources[known:]:
             refiner = self._refine and Refiner(self._refine, self._manifest["small_networks"]["causal-refiner"])
-            self.speakers.append(LiveSpeaker(source, Beam(self._positions, self._space.towards(source.point)), refiner))
+            self.speakers.append(LiveSpeaker(source, Beam(self._array, self._space.towards(source.point)), refiner))
         step = self._tracker.step
         for speaker in self.speakers:
             source, height = speaker.source, speaker.source.heights[-1]
@@ -139,7 +139,7 @@ class Chain:
         steps = min(self._tracker.step + 1, RECENT_STEPS)
         weights = np.minimum([one.heights[-steps:] for one in sources], 1)
         towards = [self._space.towards(one.point) for one in sources]
-        maps = check_maps(self._filters.wet[-4 * steps :], self._positions, towards, weights)
+        maps = check_maps(self._filters.wet[-4 * steps :], self._array, towards, weights)
         verdicts = speech_of(self._check, self._manifest["small_networks"]["voice-check"], maps)
         return float(np.average(verdicts, weights=weights[0]))
 

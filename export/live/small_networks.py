@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from client import Runtime
+from client import Microphones, Runtime
 
-from live.beamformer import BINS, anechoic, distortionless, outer_sum
+from live.beamformer import BINS, distortionless, outer_sum
 
 _CENTRES = np.linspace(np.log1p(60 / 700), np.log1p(7600 / 700), 66)
 _MELS = np.log1p(31.25 * np.arange(BINS) / 700)
@@ -13,16 +13,14 @@ _TRIANGLES = np.maximum(1 - np.abs(_MELS[:, None] - _CENTRES[1:-1]) / (_CENTRES[
 _CHECK_DELAY_STEPS = 5
 
 
-def check_maps(
-    spectrum: np.ndarray, positions: np.ndarray, towards: list[np.ndarray], weights: np.ndarray
-) -> np.ndarray:
+def check_maps(spectrum: np.ndarray, array: Microphones, towards: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """The voice check's input for the first of some sources, whose `weights` are (sources, steps)."""
-    steering, power = [anechoic(positions, one) for one in towards], np.mean(np.abs(spectrum) ** 2, axis=-1) + 1e-20
+    steering, power = [array.steering(one) for one in towards], np.mean(np.abs(spectrum) ** 2, axis=-1) + 1e-20
     shortfall = 1.001 - np.array([np.abs(np.mean(one.conj() * spectrum, axis=-1)) ** 2 / power for one in steering])
     shortfall /= shortfall.mean(axis=(0, 1))
     shares = (np.repeat(weights, 4, axis=1) + 0.02)[..., None] * np.exp((shortfall.min(axis=0) - shortfall) / 0.15)
     share, evenness = shares[0] / shares.sum(axis=0), 1 / power.mean(axis=1, keepdims=True)
-    loading = 0.01 * (np.mean(power * evenness, axis=0) + 1e-9)[:, None, None] * np.eye(len(positions))
+    loading = 0.01 * (np.mean(power * evenness, axis=0) + 1e-9)[:, None, None] * np.eye(len(array))
     covariance = outer_sum(spectrum, (1.03 - share) * evenness) / len(spectrum) + loading
     beam = np.abs(np.sum(distortionless(covariance, steering[0]).conj() * spectrum, axis=-1)) ** 2
     powers = power, beam, beam * share**2 * np.exp(-shortfall[0] / 0.6)

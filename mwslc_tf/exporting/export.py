@@ -18,7 +18,7 @@ from mwslc_tf.core.extras import install_hint
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.files.request import MAX_SPEAKERS
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
-from mwslc_tf.runtime.bundles.manifest import BUNDLE_FILE, GRAPH_FILES, NETWORKS_FOLDER, VECTORS_FOLDER
+from mwslc_tf.runtime.bundles.manifest import BODY_FOLDER, BUNDLE_FILE, GRAPH_FILES, NETWORKS_FOLDER, VECTORS_FOLDER
 from mwslc_tf.runtime.bundles.sessions import require
 from mwslc_tf.runtime.model import MODEL_FILE, keras_file, load_model
 from mwslc_tf.runtime.small_networks import NetworkPaths, network_folders
@@ -27,7 +27,7 @@ MAX_FRAMES = 64
 _QUANTISATIONS = {"tflite": ("float16", "int8"), "onnx": ("int8",)}
 _MODULES = {"tflite": ("ai_edge_litert",), "onnx": ("onnx", "onnxruntime", "tf2onnx")}
 _LONGEST_CHECK_FRAMES = 250
-_BUNDLE_ENTRIES = {BUNDLE_FILE, VECTORS_FOLDER, NETWORKS_FOLDER}.union(*GRAPH_FILES.values())
+_BUNDLE_ENTRIES = {BUNDLE_FILE, VECTORS_FOLDER, NETWORKS_FOLDER, BODY_FOLDER}.union(*GRAPH_FILES.values())
 
 
 def export_model(

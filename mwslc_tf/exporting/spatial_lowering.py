@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.rigid_sphere import RigidSphere
 from mwslc_tf.core.sphere import ring_columns
 from mwslc_tf.core.stft import FREQUENCIES
 from mwslc_tf.exporting.lowering import Lowerings, reshape, transposed
@@ -30,14 +31,46 @@ def match_slots(vectors: tf.Tensor, array: MicrophoneArray, angles_deg: list[tf.
     match is then (|a^H u|^2 - |u|^2) / (M - 1), so a client need not supply the table `speaker_steering`.
     """
     azimuth, elevation = (angle * (np.pi / 180) for angle in angles_deg)
-    (x, y, z), (_, frames, bins, microphones, _) = array.centred.T.astype(np.float32), vectors.shape
-    path_differences_m = (tf.cos(azimuth) * x + tf.sin(azimuth) * y) * tf.cos(elevation) + tf.sin(elevation) * z
-    phase = reshape(path_differences_m, [-1, microphones, 1, 1]) * _RADIANS_PER_M
-    cosine, sine = tf.cos(phase), tf.sin(phase)
+    _, frames, bins, microphones, _ = vectors.shape
+    if array.body is None:
+        phase = _projections(array.centred, azimuth, elevation) * _RADIANS_PER_M
+        cosine, sine = tf.cos(phase), tf.sin(phase)
+    else:
+        cosine, sine = _phasors_around(array.body, array.positions, azimuth, elevation)
     real, imag = (reshape(part, [1, microphones, frames, bins]) for part in _by_microphone(vectors))
     beam = (tf.reduce_sum(part, axis=1) for part in (cosine * real + sine * imag, cosine * imag - sine * real))
     excess = tf.add(*map(tf.square, beam)) - tf.reduce_sum(tf.square(real) + tf.square(imag), axis=1)
     return reshape(transposed(excess / (microphones - 1), [1, 2, 0]), [1, frames, bins, -1])
+
+
+def _projections(points: np.ndarray, azimuth: tf.Tensor, elevation: tf.Tensor) -> tf.Tensor:
+    """Return the products (slots, microphones, 1, 1) of points (microphones, 3) with the slots' unit vectors."""
+    x, y, z = points.T.astype(np.float32)
+    products = (tf.cos(azimuth) * x + tf.sin(azimuth) * y) * tf.cos(elevation) + tf.sin(elevation) * z
+    return reshape(products, [-1, len(points), 1, 1])
+
+
+def _phasors_around(
+    body: RigidSphere, positions: np.ndarray, azimuth: tf.Tensor, elevation: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the cosine and sine (slots, microphones, 1, bins) of the phases of `RigidSphere.pressures`.
+
+    The Legendre polynomials follow from Bonnet's recursion, (n + 1) P_{n+1} = (2n + 1) x P_n - n P_{n-1}. The series is
+    summed without a matrix product, so that it is never quantised to integers.
+    """
+    series = body.series(positions, 2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).swapaxes(1, 2)
+    cosines = _projections(body.polar(positions)[1], azimuth, elevation)
+    legendre = [1.0, cosines]
+    for order in range(1, series.shape[1] - 1):
+        product = cosines * legendre[-1]
+        legendre.append(product + order / (order + 1) * (product - legendre[-2]))
+    stacked = tf.concat(legendre[1:], axis=2)
+    real, imag = (
+        tf.reduce_sum(stacked * part[None, :, 1:], axis=2, keepdims=True) + part[None, :, :1]
+        for part in (series.real, series.imag)
+    )
+    scale = tf.math.rsqrt(real * real + imag * imag + 1e-20)
+    return real * scale, imag * scale
 
 
 def speaker_features(match: tf.Tensor, summary: tf.Tensor, used: tf.Tensor) -> tf.Tensor:

@@ -1,16 +1,18 @@
-"""Write a bundle's test vectors, with which a device program can check its own implementation."""
+"""Write a bundle's raw files for a device program: its test vectors, and the tables for steering around a body."""
 
 from pathlib import Path
 
 import numpy as np
 
+from mwslc_tf.core import steering
+from mwslc_tf.core.geometry import SPEED_OF_SOUND
 from mwslc_tf.core.messages import collected_messages
-from mwslc_tf.core.stft import HOP, stft
+from mwslc_tf.core.stft import FREQUENCIES, HOP, stft
 from mwslc_tf.exporting.self_check import VECTOR_BLOCKS, check_audio, check_directions
 from mwslc_tf.pipeline.streams.stream import Stream
 from mwslc_tf.runtime.bundles.bundle import Bundle
 from mwslc_tf.runtime.bundles.estimator import BundleEstimator
-from mwslc_tf.runtime.bundles.manifest import VECTORS_FOLDER, Manifest
+from mwslc_tf.runtime.bundles.manifest import BODY_FOLDER, VECTORS_FOLDER, Manifest
 
 _FRAMES = 128
 
@@ -41,10 +43,24 @@ def write_stream_vectors(folder: Path) -> None:
     _write_raw(folder / VECTORS_FOLDER / "stream", vectors)
 
 
+def write_body_tables(folder: Path, manifest: Manifest) -> None:
+    """Write the pressure's series around the array's body, if it has one, and the phases of the network's grid."""
+    array = manifest.array
+    if array.body is None:
+        return
+    series = array.body.series(array.positions, 2 * np.pi * FREQUENCIES / SPEED_OF_SOUND)
+    tables = {"series": np.stack([series.real, series.imag], axis=-1)}
+    if "grid_steering" in manifest.inputs:
+        towards = steering.grid_vectors(array, manifest.on_sphere)
+        tables["grid_phases"] = np.angle(array.steering_vectors(towards, steering.PAIR_FREQUENCIES))
+    _write_raw(folder / BODY_FOLDER, tables)
+
+
 def _streamed(bundle: Bundle, audio: np.ndarray, post_filter: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the tracks (samples, speakers), and each hop's azimuths (hops, speakers) in degrees."""
     with collected_messages():  # Warnings about this synthetic audio would only puzzle the user.
-        stream = Stream(bundle.array.positions, model=bundle, post_filter=post_filter)
+        microphones = bundle.array.subset(np.arange(len(bundle.array)))  # The audio has no other channels.
+        stream = Stream(microphones, model=bundle, post_filter=post_filter)
         blocks = stream.push(audio) + stream.flush()
     tracks = np.zeros((len(audio), len(blocks[-1].speakers)))
     azimuths_deg = np.full((_FRAMES, tracks.shape[1]), np.nan)

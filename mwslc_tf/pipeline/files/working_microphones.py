@@ -8,7 +8,7 @@ import numpy as np
 
 from mwslc_tf.backend.estimator import per_frame
 from mwslc_tf.backend.voices.bands import STEP_FRAMES
-from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray, unit_vectors
+from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
 from mwslc_tf.core.stft import FRAME_RATE
 from mwslc_tf.pipeline.files.frames import spans
 from mwslc_tf.pipeline.stand_in import StandIn
@@ -79,12 +79,12 @@ def at_first_microphone(
     """Return outputs (frames, bins, paths) of the working microphones, referred to the array's first microphone.
 
     A beamformer refers to its own first microphone r. A plane wave from the unit vector u reaches microphone 0 earlier
-    by tau = (p_0 - p_r) . u / c, so each bin is multiplied by exp(2 pi j f tau). Tracks then do not jump in time.
+    by the TDOA tau of r, so each bin is multiplied by exp(2 pi j f tau). Tracks then do not jump in time.
     """
     if is_live[0]:
         return outputs
     towards = unit_vectors(*(per_frame(angles, len(outputs)) for angles in angles_deg))
-    lead_s = towards @ (array.positions[0] - array.positions[is_live.argmax()]) / SPEED_OF_SOUND
+    lead_s = array.tdoas_s(towards.reshape(-1, 3))[is_live.argmax()].reshape(towards.shape[:-1])
     return outputs * np.exp(2j * np.pi * frequencies[:, None] * lead_s[:, None]).astype(np.complex64)
 
 

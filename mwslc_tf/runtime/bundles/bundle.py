@@ -50,7 +50,8 @@ class Bundle:
 
     def estimator(self, array: MicrophoneArray) -> Estimator:
         """Return the network as an `Estimator`, or raise an `InputError` if it was exported for another array."""
-        if not array.has_layout_of(self._manifest.array):
+        has_other_body = self._manifest.network == "steered" and not array.has_body_of(self.array)
+        if has_other_body or not array.has_layout_of(self.array):
             raise InputError(
                 f"the bundle {self._folder} is for the array {array_text(self._manifest.array)}, not "
                 f"{array_text(array)}; give the bundle's array as --array, or export the model `steered` for your "

@@ -19,10 +19,12 @@ from mwslc_tf.runtime import model_files
 from mwslc_tf.runtime.model_files import MODEL_FILE, WEIGHTS_FILE
 from mwslc_tf.runtime.small_networks import INPUT_VERSIONS
 
-BUNDLE_FILE, BUNDLE_VERSION = "bundle.json", 1
+BUNDLE_FILE = "bundle.json"
+# Only a bundle with a body has the second version, since a client of the first would steer as in free field.
+_FREE_FIELD_VERSION, _BODY_VERSION = 1, 2
 BUNDLE_ADVICE = "copy or export the bundle again"
 _LARGEST_MB = 1
-VECTORS_FOLDER, NETWORKS_FOLDER = "test_vectors", "small_networks"
+VECTORS_FOLDER, NETWORKS_FOLDER, BODY_FOLDER = "test_vectors", "small_networks", "body"
 GRAPH_FILES = {
     "savedmodel": ("saved_model",),
     "tflite": ("model.tflite",),
@@ -125,12 +127,13 @@ class Manifest:
         if self.on_sphere:
             sphere = Sphere(self.array)
             content["sphere"] = {"axes": sphere.axes.tolist(), "elevations_deg": sphere.ring_elevations_deg.tolist()}
-        write_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION, content)
+        version = _FREE_FIELD_VERSION if self.array.body is None else _BODY_VERSION
+        write_document(folder / BUNDLE_FILE, "bundle", version, content)
 
     @classmethod
     def load(cls, folder: Path) -> "Manifest":
         """Read the manifest, and raise an `InputError` if it is damaged or a graph's files fail their checksums."""
-        document = read_document(folder / BUNDLE_FILE, "bundle", BUNDLE_VERSION, _LARGEST_MB)
+        document = read_document(folder / BUNDLE_FILE, "bundle", _BODY_VERSION, _LARGEST_MB)
         with model_files.reported_as_damage(folder / BUNDLE_FILE, BUNDLE_ADVICE):
             runtime, precision, network = (
                 model_files.entry(document, key, str) for key in ("runtime", "precision", "network")
