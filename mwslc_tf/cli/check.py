@@ -9,6 +9,7 @@ from mwslc_tf.inputs.listing import require_one_recording
 from mwslc_tf.pipeline.close.check import check_close
 from mwslc_tf.pipeline.close.signals import names_close, seems_close
 from mwslc_tf.preprocessing.diagnosis.check import ORIENTATION_NOTE, check_recording
+from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 
 FAULT_STATUS = 3
 _SILENT_DB = -190
@@ -22,12 +23,13 @@ def run(options: Namespace) -> int:
     if array is not None:
         report = check_recording(source, array)
         notes = report.notes if report.faults else [*report.notes, ORIENTATION_NOTE]
-        notes = [*notes, _CLOSE_NOTE] if report.faults and seems_close(source) else notes
-    elif options.array is not None or seems_close(source):
-        report = check_close(source)
-        notes = report.notes
+        notes = [*notes, _CLOSE_NOTE] if report.faults and seems_close(synchronise(source).source) else notes
     else:
-        raise InputError("--array is required, as the recording does not seem to have a microphone for each person")
+        recording = synchronise(source)
+        if options.array is None and not seems_close(recording.source):
+            raise InputError("--array is required, as the recording does not seem to have a microphone for each person")
+        report = check_close(recording)
+        notes = report.notes
     print("channel  level, dBFS  role")
     for channel, (role, level_db) in enumerate(zip(report.roles, report.levels_db, strict=True)):
         print(f"{channel:7}  {f'{level_db:.0f}' if level_db > _SILENT_DB else 'silent':>11}  {role}")

@@ -17,7 +17,7 @@ from mwslc_tf.preprocessing.envelopes import Dropout
 from mwslc_tf.preprocessing.excerpt import RecordingScan
 from mwslc_tf.preprocessing.geometry.estimation import estimate_array
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
-from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
+from mwslc_tf.preprocessing.synchronisation.recorders import Synchronisation, synchronise
 
 CHECKED_CLIPS = 16
 _logger = logging.getLogger(__name__)
@@ -45,7 +45,12 @@ def with_given_array(source: AudioSource, array: MicrophoneArray, repairs: bool 
 
 def with_estimated_array(source: AudioSource, repairs: bool = True) -> MicrophoneSignals:
     """Return the signals as `with_given_array` does, after finding the microphones' channels and positions."""
-    source, scan, clock_faults = synchronise(source, repairs=repairs)
+    return estimated_signals(synchronise(source, repairs=repairs), repairs)
+
+
+def estimated_signals(recording: Synchronisation, repairs: bool) -> MicrophoneSignals:
+    """Do the work of `with_estimated_array` on a recording whose clocks are settled."""
+    source, scan, clock_faults = recording
     screening = screen_recording(source, scan)
     estimate, statistics = estimate_array(screening), screening.scan.statistics
     array, channels = estimate.array, estimate.diagnosis.channels

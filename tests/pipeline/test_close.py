@@ -12,6 +12,7 @@ from mwslc_tf import InputError, Separator, Stream
 from mwslc_tf.cli.main import main
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.close.signals import open_close, seems_close
+from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 
 STARTS_S, TURN_S = (0.4, 2.0), 2.0
 
@@ -117,7 +118,9 @@ def test_silence_and_noise_have_no_speakers(samples, level):
 def test_memory_does_not_grow_with_the_length(interview):
     peaks = []
     for repeats in (4, 10):
-        signals = open_close(MemorySource(np.tile(interview[0][::2], (repeats, 1)), 8000, 2), is_forced=True)
+        signals = open_close(
+            synchronise(MemorySource(np.tile(interview[0][::2], (repeats, 1)), 8000, 2)), is_forced=True
+        )
         tracemalloc.start()
         assert sum(len(block.spectrum) for block in signals.masked([0, 1])) > 140 * repeats
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -3,19 +3,19 @@
 import numpy as np
 
 from mwslc_tf.core.messages import collected_messages
-from mwslc_tf.inputs.sources import AudioSource
 from mwslc_tf.pipeline.close.signals import open_close
 from mwslc_tf.pipeline.close.turns import detect_turns
 from mwslc_tf.preprocessing.diagnosis.check import CheckReport
+from mwslc_tf.preprocessing.synchronisation.recorders import Synchronisation
 from mwslc_tf.runtime.small_networks import pretrained_networks
 
 _NOTE = "close microphones are not tested for an array's faults, and each one in use gives one track"
 
 
-def check_close(source: AudioSource) -> CheckReport:
+def check_close(recording: Synchronisation) -> CheckReport:
     """Return each channel's level and use. Its notes include how separate recorders are aligned."""
     with collected_messages():  # The report has all that these would say.
-        signals = open_close(source, is_forced=True)
+        signals = open_close(recording, is_forced=True)
         assert signals is not None
         turns = detect_turns(signals, None, pretrained_networks)
     energy = np.sum([np.einsum("sm,sm->m", block, block, dtype=float) for block in signals.blocks()], axis=0)

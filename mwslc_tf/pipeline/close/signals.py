@@ -17,7 +17,7 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.results import Rig
 from mwslc_tf.inputs.sources import AudioSource, block_samples
 from mwslc_tf.pipeline.files.request import MAX_CLOSE_SPEAKERS
-from mwslc_tf.preprocessing.channel_statistics import ChannelStatistics
+from mwslc_tf.preprocessing.synchronisation.recorders import Synchronisation
 
 CLOSE = "close"  # This stands in place of an array's description.
 MOST_CHANNELS = MAX_CLOSE_SPEAKERS
@@ -120,13 +120,14 @@ class CloseSignals:
         yield spectrum, *meter(spectrum)
 
 
-def open_close(source: AudioSource, is_forced: bool, repairs: bool = True) -> CloseSignals | None:
+def open_close(recording: Synchronisation, is_forced: bool) -> CloseSignals | None:
     """Return the signals of close microphones. Unless they are forced, return None for what seems to be an array."""
+    source, statistics = recording.source, recording.scan.statistics
     if is_forced:
         check_channel_count(source.channels)
     if not ((is_recognised := seems_close(source)) or is_forced):
         return None
-    statistics, faults = ChannelStatistics.of(source, range(source.channels)), list[str]()
+    faults = [fault.warning for fault in recording.faults]
     has_two_live = np.count_nonzero(statistics.peak) > 1
     notes = [_LOW_CONTRAST] if has_two_live and not is_recognised else []
     for warning in [*faults, *notes]:

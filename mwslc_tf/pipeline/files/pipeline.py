@@ -23,8 +23,9 @@ from mwslc_tf.pipeline.files.recording import LocatedRecording
 from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.preprocessing.diagnosis.faults import channels_that
 from mwslc_tf.preprocessing.envelopes import Dropout
-from mwslc_tf.preprocessing.rig import with_estimated_array, with_given_array
+from mwslc_tf.preprocessing.rig import estimated_signals, with_estimated_array, with_given_array
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
+from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 from mwslc_tf.runtime.bundles.bundle import Bundle, open_model
 from mwslc_tf.runtime.model import TrainedModel
 from mwslc_tf.runtime.small_networks import NetworkPaths
@@ -74,9 +75,15 @@ class FilePipeline:
         return self.locate_in(self.open(source), request, progress)
 
     def open(self, source: AudioSource) -> Signals:
-        """Return the signals of close microphones, which are recognised before any repair, or else `open_array`."""
-        close = open_close(source, self.is_close, self.repairs) if self.array is None else None
-        return close or self.open_array(source)
+        """Return the signals of close microphones, or else those of `open_array`.
+
+        Close microphones are recognised before any repair but the alignment of separate recorders, since an array's
+        levels also differ between channels that are out of step.
+        """
+        if self.array is not None:
+            return self.open_array(source)
+        recording = synchronise(source, repairs=self.repairs)
+        return open_close(recording, self.is_close) or estimated_signals(recording, self.repairs)
 
     def open_array(self, source: AudioSource) -> MicrophoneSignals:
         """Read the recording once to settle its array and its faults, and return its corrected signals."""

@@ -182,7 +182,7 @@ class _ClockSearch:
         if start_s:
             remedy += (
                 f"; sound cannot tell an offset from a microphone's distance, so up to {1000 * error_s:.2g} ms can "
-                "remain and bias the directions"
+                "remain, which biases an array's directions"
             )
         return Fault("drift" if drifts else "offset", text, _ONE_CLOCK_ADVICE, remedy)
 
