@@ -11,7 +11,7 @@ from mwslc_tf.core.resources import DEMO_FOLDER
 from mwslc_tf.core.results import RESULT_FILE
 from mwslc_tf.core.storage import read_json, replacing
 from mwslc_tf.inputs.listing import ListedRecording
-from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, claiming, results_in
+from mwslc_tf.outputs.folder import REPORT_FILE, claiming, results_in
 from mwslc_tf.outputs.separation import separate_to_folder
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
 from mwslc_tf.pipeline.files.request import SpeakerRequest
@@ -42,4 +42,4 @@ def _is_free_or_an_earlier_demo(folder: Path, mixture: Path) -> bool:
         result = read_json(folder / RESULT_FILE)
         return isinstance(result, dict) and result.get("demo") is True
     copy = folder / mixture.name
-    return not results_in(folder, REPORT_FILES) and (not copy.exists() or filecmp.cmp(copy, mixture, shallow=False))
+    return not results_in(folder, [REPORT_FILE]) and (not copy.exists() or filecmp.cmp(copy, mixture, shallow=False))

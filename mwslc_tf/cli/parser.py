@@ -54,7 +54,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     separate = command("separate", "write a track for each speaker, with where and when they speak")
     separate.add("-o --output DIR", "the folder for speaker_1.wav, ..., and result.json", type=Path, required=True)
     separate.switch("--overwrite", "replace earlier results in that folder; without this, a batch skips them")
-    separate.switch("--report", "also write report.html, with figures and a player for each track")
+    separate.switch("--report", "also write report.html, one file to send, with a timeline and the audio")
     summary = "how to store the tracks: as 32-bit float WAV (default), or in an integer format that more programs open"
     separate.add("--track-format float|wav16|wav24|flac", summary, default="float")
     _add_recording(separate, more="; several recordings, or a folder of them, are a batch, and each gets a subfolder")

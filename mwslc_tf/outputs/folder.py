@@ -18,7 +18,8 @@ from mwslc_tf.core.results import RESULT_FILE
 from mwslc_tf.core.storage import check_free_space, read_json
 
 RTTM_FILE = "speakers.rttm"
-REPORT_FILES = REPORT_FILE, REPORT_MIXTURE = "report.html", "report_mixture.wav"
+REPORT_FILE = "report.html"
+REPORT_MIXTURE = "report_mixture.wav"  # It is now only staged, but lies beside a long report of version 1.
 TRANSCRIPT_FILE = "transcript.json"
 TRANSCRIPT_FILES = ("transcript.txt", "transcript.srt", "transcript.vtt", TRANSCRIPT_FILE)
 TRACK_SUFFIXES = {"float": ".wav", "wav16": ".wav", "wav24": ".wav", "flac": ".flac"}
@@ -81,7 +82,7 @@ def _optional_files(result_path: Path) -> list[str]:
     with suppress(InputError, AttributeError, TypeError):
         result = read_json(result_path)
         if result.get("report"):
-            names += REPORT_FILES
+            names += [REPORT_FILE, REPORT_MIXTURE]
         if result.get("track_format") == "flac":
             names += [track_name(number + 1, "flac") for number in range(len(result.get("speakers")))]
     return names

@@ -18,7 +18,8 @@ from mwslc_tf.inputs.listing import ListedRecording
 from mwslc_tf.inputs.sources import origin_of
 from mwslc_tf.inputs.verified import VerifiedSource
 from mwslc_tf.outputs.documents import describe_filters, describe_findings, write_documents
-from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_FILES, recover, refuse_to_replace, replacing_results, track_name
+from mwslc_tf.outputs.folder import REPORT_FILE, recover, refuse_to_replace, replacing_results, track_name
+from mwslc_tf.outputs.report.audio import check_encoder
 from mwslc_tf.outputs.report.page import write_report
 from mwslc_tf.outputs.track_formats import convert_tracks
 from mwslc_tf.outputs.wav import WavWriter
@@ -48,10 +49,12 @@ def separate_to_folder(
     `details` become further keys of `result.json`. The results are put in place only if every pass over the recording
     read the same samples, and every finished track has the recording's length.
     """
+    if report:
+        check_encoder()
     source = VerifiedSource(recording)
     with replacing_results(folder) as staging, source.verifying():
         flac_tracks = [path.name for path in folder.glob("speaker_*.flac") if path.stem[8:].isdecimal()]
-        also_written = [*(REPORT_FILES if report else ()), *(flac_tracks if track_format == "flac" else ())]
+        also_written = [*([REPORT_FILE] if report else ()), *(flac_tracks if track_format == "flac" else ())]
         refuse_to_replace(folder, overwrite, recording.files, also_written)
         signals = pipeline.open(source)
         origin = origin_of(signals.source)
@@ -64,7 +67,10 @@ def separate_to_folder(
                 for writer, samples in zip(writers, block.T, strict=True):
                     writer.write(samples)
         if report:
-            write_report(staging, recording.title, located, track_format)
+            # The page is made to be sent, so its title leaves out the folders.
+            write_report(
+                staging, recording.files[0].name if len(recording.files) == 1 else recording.name.name, located
+            )
         gain = convert_tracks(tracks, track_format)
         for index in range(len(tracks)):
             _check_length(staging / track_name(index + 1, track_format), signals.samples)

@@ -75,10 +75,8 @@ def test_tracks_keep_the_time_reference(tmp_path, separate, track_format):
     assert json.loads(subprocess.check_output(command))["format"]["tags"]["time_reference"] == str(TIME_REFERENCE)
 
 
-def test_flac_tracks_are_linked_and_replaced_but_the_users_own_stay(tmp_path, separate, monkeypatch):
-    monkeypatch.setattr("mwslc_tf.outputs.report.page.LONGEST_EMBEDDED_S", 0.5)
+def test_flac_tracks_are_replaced_but_the_users_own_stay(tmp_path, separate):
     separate("--track-format", "flac", "--report")
-    assert 'src="speaker_1.flac"' in (tmp_path / "out" / "report.html").read_text()
     separate()
     assert [path.name for path in (tmp_path / "out").glob("speaker_*")] == ["speaker_1.wav"]
     (tmp_path / "out" / "speaker_1.flac").write_text("mine")

@@ -1,168 +1,158 @@
-"""Write one HTML page with figures and audio players. It has no script, and loads nothing from the network."""
+"""Write the report. Python makes all its text and figures, and the page's scripts only play and navigate.
+
+No line of the page is longer than one figure, one audio clip or the transcript, so it can be written and copied line
+by line.
+"""
 
 import base64
+import hashlib
 from collections.abc import Iterator, Sequence
-from html import escape
 from pathlib import Path
 from string import Template
 
 import numpy as np
 
 from mwslc_tf.core.results import Location, Rig
-from mwslc_tf.core.stft import SAMPLE_RATE
-from mwslc_tf.inputs.audio import read_mono
 from mwslc_tf.outputs.azimuth_axis import axis_ticks
 from mwslc_tf.outputs.documents import counted, fit_sentence, rounded_azimuth
 from mwslc_tf.outputs.folder import REPORT_FILE, REPORT_MIXTURE, track_name
-from mwslc_tf.outputs.report.pictures import clock, colour, heat_map, path_plot, polar_plot, timeline
-from mwslc_tf.outputs.wav import WavWriter, wav_header
+from mwslc_tf.outputs.report.audio import MARGIN_S, ReportAudio, Span
+from mwslc_tf.outputs.report.markup import GENERATOR, clock, duration, name_tag, one_line
+from mwslc_tf.outputs.report.pictures import heat_map, path_plot, polar_plot, segment_bars
+from mwslc_tf.outputs.report.remarks import remarks
+from mwslc_tf.outputs.wav import WavWriter
 from mwslc_tf.pipeline.close.signals import CloseSignals
-from mwslc_tf.pipeline.files.located import Located
-from mwslc_tf.preprocessing.signals import MicrophoneSignals
+from mwslc_tf.pipeline.files.located import Located, Signals
 
-LONGEST_EMBEDDED_S = 60.0
+_SCRIPTS = ("player.js", "timeline.js", "transcript.js", "controls.js")
 _MASK_TICKS = [(0.0, "0 kHz"), (0.5, "4 kHz"), (1.0, "8 kHz")]
-_LOWEST_FULL_LIKELIHOOD = 0.3  # The darkest shade stands for at least this, so that mere noise stays pale.
-_GOOD_FIT = 0.05  # An error of this share of the array's width turns a direction by about 3 degrees.
+_LOWEST_FULL_LIKELIHOOD = 0.3  # The strongest shade stands for at least this, so that mere noise stays faint.
+_ONLY_SEGMENTS = "To keep this page small, each speaker is heard only in their turns. The track files are complete."
 
 
-def write_report(folder: Path, title: str, recording: Located, track_format: str = "float") -> None:
-    """Write the page beside the float tracks, which will later be converted to `track_format`.
-
-    The page of a short recording holds its audio. That of a long one links to the tracks, and to a file with the first
-    microphone's signal or the mean of close ones, which is written too.
-    """
-    signals, locations, overview = recording.signals, recording.locations, recording.overview
-    seconds, rate = signals.seconds, signals.source.sample_rate
-    numbers = range(1, len(locations) + 1)
-    with WavWriter(folder / REPORT_MIXTURE, rate) as writer:
+def write_report(folder: Path, title: str, recording: Located) -> None:
+    """Write the page beside the float tracks. It needs neither them nor any other file afterwards."""
+    signals, locations = recording.signals, recording.locations
+    with WavWriter(folder / REPORT_MIXTURE, signals.source.sample_rate) as writer:
         for block in signals.blocks():
             writer.write(block.mean(axis=1) if isinstance(signals, CloseSignals) else block[:, 0])
-    addresses = [REPORT_MIXTURE, *(track_name(number, track_format) for number in numbers)]
-    note = "The players need the audio files beside this page, so keep them together."
-    if seconds <= LONGEST_EMBEDDED_S:
-        addresses = _embedded([folder / REPORT_MIXTURE, *(folder / track_name(number) for number in numbers)])
-        note = "The audio is inside this page, with the same gain for all players."
-        (folder / REPORT_MIXTURE).unlink()
-    parts = _close_parts(signals) if isinstance(signals, CloseSignals) else _array_parts(recording, signals)
-    masks = (heat_map(f"Mask {number}", overview.mask(number - 1), seconds, _MASK_TICKS, 110) for number in numbers)
-    page = Template((Path(__file__).parent / "page.html").read_text(encoding="utf-8")).substitute(
-        parts,
-        title=escape(title),
-        summary=f"Found {counted(len(locations), 'speaker')} in {clock(seconds)}. {parts['rig']} "
-        f"The sample rate is {rate / 1000:g} kHz.",
-        remarks="\n".join(f"<p>{escape(remark[0].upper() + remark[1:])}.</p>" for remark in _remarks(recording)),
-        mixture=addresses[0],
-        rows="\n".join(map(_speaker_row, numbers, locations, addresses[1:])),
-        note=note,
-        hidden_without_speakers="" if locations else "hidden",
-        timeline=timeline(locations, seconds),
-        masks="\n".join(f"<h3>Speaker {number}</h3>{mask}" for number, mask in enumerate(masks, 1)),
-        positions=_positions(signals.rig),
+    tracks = [folder / track_name(index + 1) for index in range(len(locations))]
+    audio = ReportAudio(folder / REPORT_MIXTURE, tracks, [location.segments for location in locations])
+    script = "\n".join(map(_asset, _SCRIPTS))
+    with (folder / REPORT_FILE).open("w", encoding="utf-8", errors="replace") as file:
+        file.write(_visible_part(title, recording, audio, script))
+        for track, start_s, end_s, data in audio.clips():
+            attributes = f'data-track="{track}" data-start="{start_s:.6f}" data-end="{end_s:.6f}"'
+            file.write(f'<script type="audio/mpeg" {attributes}>{_base64(data)}</script>\n')
+        file.write(f'<script type="module">{script}</script>\n</body>\n</html>\n')
+    (folder / REPORT_MIXTURE).unlink()
+
+
+def _visible_part(title: str, recording: Located, audio: ReportAudio, script: str) -> str:
+    """Return the page up to its audio. Its security policy lets the browser run `script`, and load nothing."""
+    signals, locations, seconds = recording.signals, recording.locations, recording.signals.seconds
+    speakers = list(enumerate(locations, 1))
+    segments = [[], *(location.segments for location in locations)]
+    notes = [f"<li>{one_line(remark[0].upper() + remark[1:])}.</li>" for remark in remarks(recording)]
+    return Template(_asset("page.html")).substitute(
+        generator=GENERATOR,
+        script_hash=_base64(hashlib.sha256(script.encode()).digest()),
+        style=_asset("page.css"),
+        title=one_line(title),
+        summary=" · ".join([counted(len(locations), "speaker"), duration(seconds), *_describe_rig(signals)]),
+        remarks=f'<ul class="remarks">{"".join(notes)}</ul>' if notes else "",
+        seconds=seconds,
+        length=clock(seconds),
+        margin_s=MARGIN_S,
+        column_s=audio.column_s,
+        original="all microphones" if isinstance(signals, CloseSignals) else "first microphone",
+        heads="\n".join(_lane_head(number, location) for number, location in speakers),
+        lanes="\n".join(_lane(track, spans, audio, seconds) for track, spans in enumerate(segments)),
+        speakers=_speaker_card(signals, speakers) if speakers else "",
+        analysis="\n".join(_analysis(recording)),
+        audio_note=_ONLY_SEGMENTS if audio.has_only_segments else "The track files have the full quality.",
     )
-    (folder / REPORT_FILE).write_text(page, encoding="utf-8", errors="replace")
 
 
-def _array_parts(recording: Located, signals: MicrophoneSignals) -> dict[str, str]:
-    """Return the parts of the page that describe an array and the speakers' directions."""
-    array, likelihood, seconds = signals.array, recording.overview.likelihood, signals.seconds
-    grid_deg, located = array.azimuth_grid(), [sound for sound in recording.left_out if len(sound.path)]
-    likelihood = likelihood / max(likelihood.max(), _LOWEST_FULL_LIKELIHOOD)
-    directions = [
-        "<h2>Where speech comes from <small>The darker the shade, the likelier it is that someone speaks from that "
-        "azimuth.</small></h2>",
-        heat_map("Likelihood", likelihood, seconds, axis_ticks(grid_deg, "°"), 170),
-        "<h2>Paths <small>Each speaker's azimuth is drawn in their colour. Sound that is in no track is grey."
-        "</small></h2>",
-        path_plot(recording.locations, located, grid_deg, seconds),
-    ]
-    return {
-        "rig": f"The array has {len(array)} microphones and is {100 * array.aperture_m:.1f} cm across.",
-        "polar": polar_plot(array, signals.channels, recording.locations),
-        "place_titles": "<th>Azimuth</th><th>Elevation</th>",
-        "mixture_place": "at the first microphone",
-        "legend": "The drawing shows the speakers from above. "
-        "The microphones in its middle are numbered by their channel, from 0.",
-        "directions": "\n".join(directions),
-    }
+def _describe_rig(signals: Signals) -> list[str]:
+    rate = f"{signals.source.sample_rate / 1000:g}&nbsp;kHz"
+    if isinstance(signals, CloseSignals):
+        return [f"{signals.source.channels} close microphones", rate]
+    return [f"{len(signals.array)} microphones, {100 * signals.array.aperture_m:.1f}&nbsp;cm across", rate]
 
 
-def _close_parts(signals: CloseSignals) -> dict[str, str]:
-    """Return what stands in place of `_array_parts` for close microphones."""
-    return {
-        "rig": f"There are {signals.source.channels} close microphones, which show no directions.",
-        "polar": "",
-        "place_titles": '<th colspan="2">Microphone</th>',
-        "mixture_place": "with all microphones mixed",
-        "legend": "Channels count from 0.",
-        "directions": "",
-    }
+def _lane(track: int, segments: Sequence[Span], audio: ReportAudio, seconds: float) -> str:
+    """Return a track's lane of the timeline, with what the script needs to draw its waveform and to skip to a turn."""
+    starts = " ".join(f"{start:.2f}" for start, _ in segments)
+    data = f'data-track="{track}" data-turns="{starts}" data-waveform="{_base64(audio.waveform(track))}"'
+    return f'<div class="lane" {data}>{segment_bars(segments, seconds)}</div>'
 
 
-def _remarks(recording: Located) -> Iterator[str]:
-    """Yield what the reader must know about the array and about missing sound, as sentences without a full stop."""
-    signals, rig = recording.signals, recording.signals.rig
-    array = None if isinstance(signals, CloseSignals) else signals.array
-    if rig is not None:
-        if rig.is_estimated and array is not None:
-            yield f"the microphones' positions were estimated from the recording{_how_well(rig, array.aperture_m)}"
-        yield from [*rig.notes, *(f"warning: {fault}" for fault in rig.faults)]
-    if array is not None and array.mirror_axis_deg is not None:
-        yield "this array cannot tell front from back, so all speakers are shown on one side"
-    if recording.why_no_speakers is not None:
-        yield f"no speaker was found: {recording.why_no_speakers}"
+def _lane_head(number: int, location: Location) -> str:
+    """Return a speaker's name and buttons, which stand beside their lane of the timeline."""
+    buttons = (
+        f'<button class="{action.lower()}" id="{action}-{number}" aria-labelledby="{action}-{number} name-{number}" '
+        f'aria-pressed="false" disabled>{action}</button>'
+        for action in ("Solo", "Mute")
+    )
+    name = f'<b id="name-{number}">{name_tag(number, location.name)}</b>'
+    return f'<div class="head" data-track="{number}"><i>{number}</i>{name}{"".join(buttons)}</div>'
+
+
+def _speaker_card(signals: Signals, speakers: Sequence[tuple[int, Location]]) -> str:
+    """Return a table of the numbered speakers, and for an array a drawing of where they are."""
+    titles, drawing = "<th>Microphone</th>", ""
+    if not isinstance(signals, CloseSignals):
+        titles = "<th>Azimuth</th><th>Elevation</th>"
+        polar = polar_plot(signals.array, signals.channels, [location for _, location in speakers])
+        caption = "The speakers from above. The microphones in the middle are numbered by their channel."
+        drawing = f"<figure>{polar}<figcaption>{caption}</figcaption></figure>"
+    rows = "\n".join(_speaker_row(number, location) for number, location in speakers)
+    head = f"<thead><tr><th>Name</th><th>Speaks for</th>{titles}</tr></thead>"
+    table = f"<table>{head}<tbody>\n{rows}\n</tbody></table>"
+    return f'<section id="speakers" class="card"><h2>Speakers</h2><div>{table}{drawing}</div></section>'
+
+
+def _speaker_row(number: int, location: Location) -> str:
+    cells = [duration(sum(end - start for start, end in location.segments))]
+    if location.channel is not None:
+        cells.append(f"channel {location.channel}")
+    else:
+        cells.append("unknown" if np.isnan(location.azimuth_deg) else f"{rounded_azimuth(location.azimuth_deg):.1f}°")
+        cells.append("unknown" if location.elevation_deg is None else f"{round(location.elevation_deg)}°")
+    name = f'<th scope="row"><span><i>{number}</i>{name_tag(number, location.name)}</span></th>'
+    return f'<tr data-track="{number}">{name}{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
+
+
+def _analysis(recording: Located) -> Iterator[str]:
+    """Yield the headings and figures that show how the speakers were found."""
+    signals, overview, seconds = recording.signals, recording.overview, recording.signals.seconds
+    if not isinstance(signals, CloseSignals):
+        grid_deg, located = signals.array.azimuth_grid(), [sound for sound in recording.left_out if len(sound.path)]
+        likelihood = overview.likelihood / max(overview.likelihood.max(), _LOWEST_FULL_LIKELIHOOD)
+        yield "<h3>Paths</h3><p>Each speaker's azimuth has their colour. Sound that is in no track is grey.</p>"
+        yield path_plot(recording.locations, located, grid_deg, seconds)
+        yield "<h3>Where speech comes from</h3><p>The stronger the shade, the likelier speech is from that azimuth.</p>"
+        yield heat_map("Likelihood", likelihood, seconds, axis_ticks(grid_deg, "°"))
     for number, location in enumerate(recording.locations, 1):
-        if not location.segments:
-            yield f"no speech was found for speaker {number}; check --speakers or --direction"
-    places = []
-    for sound in recording.left_out:
-        if sound.channel is not None:
-            yield f"the sound at channel {sound.channel} is in no track ({sound.reason}); to keep it, raise --speakers"
-        elif len(sound.path):
-            places.append(f"{sound.azimuth_deg:.0f}° at {clock(sound.path[0, 0])} ({sound.reason})")
-        else:
-            times = " and ".join(f"from {clock(start)} to {clock(end)}" for start, end in sound.segments)
-            yield f"the tracks are silent {times}, because there are {sound.reason}"
-    if places:
-        yield f"the sound from {', '.join(places)} is in no track; to keep it, raise --speakers or add a --direction"
+        yield f"<h3>Time-frequency mask: {name_tag(number, location.name)}</h3>"
+        if number == 1:
+            yield "<p>The stronger the shade, the more of the sound belongs to this speaker.</p>"
+        yield heat_map(f"Mask {number}", overview.mask(number - 1), seconds, _MASK_TICKS)
+    if signals.rig is not None and signals.rig.is_estimated:
+        yield _estimated_positions(signals.rig)
 
 
-def _how_well(rig: Rig, aperture_m: float) -> str:
-    """Return the end of the sentence on estimated positions. It calls them good only if both errors are known."""
-    errors_m = [error_m for error_m in (rig.delay_error_m, rig.distance_error_m) if error_m is not None]
-    if max(errors_m, default=0) > _GOOD_FIT * aperture_m:
-        return ", and fit it only roughly; for more exact directions, measure them and give --array"
-    return ", and fit it well" if len(errors_m) == 2 else ""
-
-
-def _positions(rig: Rig | None) -> str:
-    """Return a section with the positions of an estimated array, or nothing for a given one."""
-    if rig is None or not rig.is_estimated:
-        return ""
+def _estimated_positions(rig: Rig) -> str:
     places_mm = np.rint(1000 * rig.positions).astype(int).tolist()
     places = [f"channel {channel} at {tuple(place)}" for channel, place in zip(rig.channels, places_mm, strict=True)]
     fit = fit_sentence(rig.delay_error_m, rig.distance_error_m).capitalize()
-    return f"<h2>Estimated microphone positions</h2><p>As (x, y, z) in mm: {', '.join(places)}. {fit and fit + '.'}</p>"
+    return f"<h3>Estimated microphone positions</h3><p>As (x, y, z) in mm: {', '.join(places)}. {fit and fit + '.'}</p>"
 
 
-def _speaker_row(number: int, location: Location, address: str) -> str:
-    elevation = "unknown" if location.elevation_deg is None else f"{location.elevation_deg:.0f}°"
-    place = f"<td>{rounded_azimuth(location.azimuth_deg):.1f}°</td><td>{elevation}</td>"
-    if location.channel is not None:
-        place = f'<td colspan="2">channel {location.channel}</td>'
-    return (
-        f'<tr><th><i style="background:{colour(number)}"></i>Speaker {number}</th>{place}'
-        f"<td>{clock(sum(end - start for start, end in location.segments))}</td>"
-        f'<td><audio controls preload="metadata" aria-label="Speaker {number}" src="{address}"></audio></td></tr>'
-    )
+def _asset(name: str) -> str:
+    return (Path(__file__).parent / "assets" / name).read_text(encoding="utf-8")
 
 
-def _embedded(paths: Sequence[Path]) -> list[str]:
-    """Return the files as data URLs of 16-bit WAV, with one gain that makes quiet ones audible and lets none clip."""
-    tracks, addresses = [read_mono(path) for path in paths], []
-    gain = 0.9 / (max(float(np.abs(track).max()) for track in tracks) or 1.0)
-    for track in tracks:
-        samples = np.rint(2**15 * gain * track.astype(float)).astype("<i2")
-        data = wav_header(SAMPLE_RATE, 2, len(samples), None) + samples.tobytes()
-        addresses.append(f"data:audio/wav;base64,{base64.b64encode(data).decode()}")
-    return addresses
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
