@@ -238,7 +238,9 @@ class EmbeddingTask(SmallTask):
                     "counts as one; give a folder with a subfolder for each speaker"
                 )
         self._valid_speakers = len(self.validation.speech.by_group())
-        if self._stored is not None:
+        if (self.model_folder / MODEL_FILE).is_file():  # A run's checkpoints fit only the layers that it began with.
+            self._stored = load_model(self.model_folder)
+        elif self._stored is not None:
             self._stored = replace(self._stored, graph=with_full_context(self._stored.graph))
 
     def load_initial_model(self, model: keras.Model) -> None:

@@ -19,8 +19,9 @@ def build_voice_embedding(frame_channels: int = 128, channels: int = 192, pooled
     """Return an untrained speaker embedding network.
 
     The input `bands` (batch, steps, STEP_FRAMES, BANDS) holds the log mel powers of
-    `backend.voices.features.embedding_input`. The output is `voice` (batch, steps, 1, EMBEDDING_SIZE). A speaker's
-    embedding is its weighted mean over that speaker's steps, and embeddings are compared by their cosine.
+    `backend.voices.features.embedding_input`. The output is `voice` (batch, steps, 1, EMBEDDING_SIZE), and each of its
+    steps also depends on the nine before it. A speaker's embedding is its weighted mean over that speaker's steps, and
+    embeddings are compared by their cosine.
     """
     bands = keras.Input((None, STEP_FRAMES, BANDS), name="bands")
     x = Pointwise(channels)(Regroup(1)(Pointwise(frame_channels, "relu")(bands)))

@@ -21,7 +21,6 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.runtime.small_networks import SmallNetworks, pretrained_networks
 
-EMBEDDING_CONTEXT_STEPS = 9  # A step's embedding depends on this many earlier steps.
 DETECTOR_FOLDER, EMBEDDING_FOLDER = PRETRAINED / "voice-check", PRETRAINED / "voice-embedding"
 
 

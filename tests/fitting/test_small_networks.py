@@ -1,5 +1,6 @@
 import runpy
 import shutil
+from dataclasses import replace
 
 import keras
 import numpy as np
@@ -115,6 +116,20 @@ def test_the_shipped_embedding_continues_with_centres_that_fit_it(tmp_path, corp
     with_random_centres = np.mean(model(batch, training=True))
     task.load_initial_model(model)
     assert np.mean(model(batch, training=True)) < with_random_centres - 1
+
+
+@pytest.mark.parametrize(("place", "convolution"), [("initial", "DilatedConv"), ("run/model", "CausalConv")])
+def test_an_undilated_embedding_gets_the_longer_context_unless_its_run_resumes(tmp_path, corpora, place, convolution):
+    earlier = load_model(PRETRAINED / "voice-embedding")
+    for node in earlier.graph.description["nodes"]:
+        if node["type"] == "DilatedConv":
+            config = {"filters": 192, "frames": node["config"]["frames"], "width": 1, "stride": 1}
+            node.update(type="CausalConv", config=config)
+    replace(earlier, provenance={"stages": [{}]}).save(tmp_path / place)
+    task = task_of("voice-embedding", tmp_path / "run", corpora | {"training.initial_model": tmp_path / "initial"})
+    task.build()
+    convolutions = [layer for layer in task.network.layers if type(layer).__name__ == convolution]
+    assert [layer.state_frames for layer in convolutions] == ([1, 2, 6] if place == "initial" else [1, 1, 2])
 
 
 def test_a_finished_embedding_is_whitened_in_both_of_its_stored_forms(tmp_path, corpora):

@@ -3,11 +3,11 @@ import pytest
 
 from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.networks.speech_detector import build_speech_detector
-from mwslc_tf.networks.voice_embedding import build_voice_embedding, with_full_context
+from mwslc_tf.networks.voice_embedding import build_voice_embedding
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.model import load_model
 from mwslc_tf.runtime.small_networks import pretrained_networks
-from mwslc_tf.runtime.voices import DETECTOR_FOLDER, EMBEDDING_CONTEXT_STEPS, EMBEDDING_FOLDER
+from mwslc_tf.runtime.voices import DETECTOR_FOLDER, EMBEDDING_FOLDER
 
 
 @pytest.mark.parametrize(
@@ -24,20 +24,9 @@ def test_the_shipped_weights_give_the_same_in_keras_and_block_by_block_in_numpy(
         np.testing.assert_allclose(np.concatenate([one[output] for one in blocks], 1), expected, rtol=2e-3, atol=2e-4)
 
 
-def test_a_step_of_the_embedding_reaches_exactly_the_stated_number_of_later_ones(rng):
+def test_a_step_of_the_embedding_reaches_exactly_nine_later_ones(rng):
     bands = rng.standard_normal((1, 16, 4, 64), np.float32).repeat(2, axis=0)
     bands[1, 2] += 1
     first, second = pretrained_networks("voice-embedding").run(bands=bands)[:, :, 0]
     changed = np.flatnonzero(np.abs(first - second).max(axis=1) > 1e-4)
-    assert changed.tolist() == list(range(2, 3 + EMBEDDING_CONTEXT_STEPS))
-
-
-def test_an_embedding_of_an_earlier_release_gets_the_present_convolutions():
-    shipped = load_model(EMBEDDING_FOLDER).graph
-    nodes = [dict(node) for node in shipped.description["nodes"]]
-    for node in nodes:
-        if node["type"] == "DilatedConv":
-            config = {"filters": 192, "frames": node["config"]["frames"], "width": 1, "stride": 1}
-            node.update(type="CausalConv", config=config)
-    earlier = Graph({**shipped.description, "nodes": nodes}, shipped.weights)
-    assert with_full_context(earlier).description == with_full_context(shipped).description == shipped.description
+    assert changed.tolist() == list(range(2, 12))
