@@ -44,7 +44,7 @@ class ListedRecording:
         if self.mixes:
             names = ", ".join(path.name for path in self.mixes)
             _logger.warning("left out as the recorder's mix: %s; only the microphones' own files are read", names)
-        return open_source(self.files, self.hints)
+        return open_source(self.files, self.hints, converts_rates=True)
 
 
 def rttm_token(name: str) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Protocol
@@ -10,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.core.resampling import Resampler
 from mwslc_tf.core.shapes import MAX_CHANNELS
 from mwslc_tf.inputs.audio_file import AudioFile
+from mwslc_tf.inputs.formats.containers import reblocked
 from mwslc_tf.inputs.formats.wav_header import BroadcastTime
 from mwslc_tf.inputs.hints import NO_HINTS, InputHints
 
@@ -62,10 +65,28 @@ class MemorySource:
             yield as_float(self._samples[start : start + samples])
 
 
+class UpsampledFile:
+    """A file that is read at the higher sample rate of another recorder."""
+
+    def __init__(self, file: AudioFile, sample_rate: int) -> None:
+        self._file, self.path, self.sample_rate, self.channels = file, file.path, sample_rate, file.channels
+        self.origin = file.origin and replace(
+            file.origin, time_reference=file.origin.time_reference * sample_rate // file.sample_rate
+        )
+
+    def blocks(self, samples: int) -> Iterator[np.ndarray]:
+        return reblocked(self._upsampled(), samples)
+
+    def _upsampled(self) -> Iterator[np.ndarray]:
+        resampler = Resampler(self._file.sample_rate, self.sample_rate, (self.channels,))
+        yield from map(resampler.push, self._file.blocks(self._file.sample_rate))
+        yield resampler.flush()
+
+
 class ChannelFiles:
     """A recording whose channels are in several files. Silence follows those that end before the longest."""
 
-    def __init__(self, files: Sequence[AudioFile]) -> None:
+    def __init__(self, files: Sequence[AudioFile | UpsampledFile]) -> None:
         self.files, self.sample_rate, self.origin = files, files[0].sample_rate, files[0].origin
         self.channels = sum(file.channels for file in files)
         self._has_warned = False
@@ -91,13 +112,22 @@ class ChannelFiles:
             yield block
 
 
-def open_source(paths: Sequence[Path], hints: InputHints = NO_HINTS) -> AudioFile | ChannelFiles:
-    """Return the source for one file, or for the files of the channels in this order, and log its warnings."""
+def open_source(
+    paths: Sequence[Path], hints: InputHints = NO_HINTS, converts_rates: bool = False
+) -> AudioFile | ChannelFiles:
+    """Return the source for one file, or for the files of the channels in this order, and log its warnings.
+
+    Files of different sample rates are refused, or with `converts_rates` are all read at the highest.
+    """
     files = [AudioFile(path, hints) for path in paths]
-    checked_rate(files[0].sample_rate)
-    source = files[0] if len(files) == 1 else ChannelFiles(files)
+    rate = max(checked_rate(file.sample_rate) for file in files)
+    slower = [file for file in files if converts_rates and file.sample_rate < rate]
+    parts = [UpsampledFile(file, rate) if file in slower else file for file in files]
+    source = files[0] if len(files) == 1 else ChannelFiles(parts)
     for file in files:
         file.log_warnings()
+    for file in slower:
+        _logger.warning("%s has %d Hz, so it is converted to another file's %d Hz", file.path, file.sample_rate, rate)
     return source
 
 

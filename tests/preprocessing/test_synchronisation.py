@@ -1,10 +1,12 @@
 """Separate recorders are put on one clock, and synchronous recordings are left alone."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
 import soundfile
+from scipy.linalg import block_diag
 from scipy.signal import resample_poly
 from support import babble, moving_wave, room_recording
 
@@ -15,6 +17,7 @@ from mwslc_tf.inputs.hints import InputHints
 from mwslc_tf.inputs.listing import recording_or_none
 from mwslc_tf.inputs.sources import MemorySource, open_source
 from mwslc_tf.outputs.wav import WavWriter
+from mwslc_tf.pipeline.files.pipeline import FilePipeline
 from mwslc_tf.preprocessing.synchronisation.clock import Clock
 from mwslc_tf.preprocessing.synchronisation.recorders import synchronise
 from mwslc_tf.preprocessing.synchronisation.resampled import ClockedColumns, SynchronisedSource
@@ -133,6 +136,35 @@ def test_close_microphones_are_aligned_by_faint_bleed_and_left_alone_without_any
         same, _, faults = synchronise(source)
         assert same is source
         assert ["shares no sound" in fault.text for fault in faults] == [True] * count
+
+
+def test_a_podcast_from_recorders_with_two_rates_that_start_minutes_apart(voices, rng, tmp_path):
+    dry = block_diag(*(np.resize(voice, (4 * RATE, 1)) for voice in voices[:2]))
+    heard = dry + 0.1 * np.roll(dry[:, ::-1], 60, axis=0)
+    host = np.pad(resample_poly(heard[:, 0], 1, 2), (125 * 8000, 0))
+    soundfile.write(tmp_path / "host.wav", host + rng.normal(0, 1e-4, len(host)), 8000, "FLOAT")
+    soundfile.write(tmp_path / "guest.wav", resample_poly(heard[:, 1], 3, 4), 12000, "FLOAT")
+    pipeline, recording = (
+        FilePipeline(None, "steered"),
+        recording_or_none([tmp_path / "host.wav", tmp_path / "guest.wav"]),
+    )
+    signals = pipeline.open(recording.open())
+    assert signals.rig.is_close
+    assert (signals.source.sample_rate, signals.seconds) == (12000, pytest.approx(133, abs=0.01))
+    assert signals.source.parts[1].clock.late_at(130) == pytest.approx(-125, abs=0.004)
+    assert " s after channel 0; the audio is resampled" in signals.rig.faults[0]
+
+
+def test_memory_does_not_grow_with_the_length_or_the_offset():
+    peaks = []
+    for seconds in (200, 600):
+        file = MemorySource(np.zeros((8000 * seconds, 1), np.float32), 8000, 1)
+        parts = [ClockedColumns(file, [0], [0], Clock.line(seconds - 2, 1e-4))]
+        tracemalloc.start()
+        assert sum(map(len, SynchronisedSource(file, parts, 0, 16000).blocks(4000))) == 16000
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 def test_the_command_line_writes_longer_tracks_on_an_earlier_time_reference(demo_audio, tmp_path, capsys):

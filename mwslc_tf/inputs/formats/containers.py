@@ -143,7 +143,7 @@ class Container:
     def blocks(self, samples: int) -> Iterator[np.ndarray]:
         """Yield float32 (samples, channels) on the file's clock, from its start."""
         readers = [
-            _reblocked(self._decoded(stream, edits, samples), samples)
+            reblocked(self._decoded(stream, edits, samples), samples)
             for stream, edits in zip(self._streams, self.timeline.edits, strict=True)
         ]
         for parts in zip(*readers, strict=False):
@@ -209,12 +209,12 @@ def _edited(
     yield from layout.blocks(pipe, samples)
 
 
-def _reblocked(parts: Iterable[np.ndarray], samples: int) -> Iterator[np.ndarray]:
-    """Yield blocks of `samples`, and a shorter last one, from parts that are no longer than that."""
+def reblocked(parts: Iterable[np.ndarray], samples: int) -> Iterator[np.ndarray]:
+    """Yield blocks of `samples`, and a shorter last one, from parts of any length."""
     held = np.zeros(0)
     for part in parts:
         held = np.concatenate([held, part]) if len(held) else part
-        if len(held) >= samples:
+        while len(held) >= samples:
             yield held[:samples]
             held = held[samples:]
     if len(held):
