@@ -41,6 +41,7 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "unknown-array": ("arrays", "results with the true array and with an estimated one"),
     "positions": ("arrays", "the error of estimated microphone positions"),
     "faults": ("arrays", "the diagnosis of faults in an array"),
+    "clocks": ("clocks", "the alignment of separate recorders"),
     "echo": ("arrays", "the speaker count under loudspeaker echo"),
     "array-time": ("arrays", "the time that estimating and checking an array take"),
     "speed": ("resources", "the processor time of files"),

@@ -15,7 +15,7 @@ from mwslc_tf.preprocessing.synchronisation.clock import Clock
 
 MAX_DRIFT = 1.1e-3
 MAX_OFFSET_S = 600.0
-MIN_MATCH_SCORE = 8.0  # tools/fit_clock_tests.py fits this.
+MIN_MATCH_SCORE = 7.4  # tools/fit_clock_tests.py fits this.
 _STEP_S = 0.032
 _BAND_EDGES = np.r_[6:70:2, 70:102:4, 102:231:16]  # The bins are 15.6 Hz apart.
 _SEGMENT_STEPS, _MAX_SEGMENTS = 750, 16  # Within a segment, the largest drift stays under one step.

@@ -11,9 +11,10 @@ from mwslc_tf.preprocessing.synchronisation.offset import constant_offset
 from mwslc_tf.preprocessing.synchronisation.resampled import ClockedReader
 
 MAX_ACOUSTIC_S = 0.03  # Sound travels 10 m in this time, so a longer delay comes from the recorders.
-MIN_DRIFT_EVIDENCE = 10.0  # tools/fit_clock_tests.py fits this.
+MIN_DRIFT_EVIDENCE = 7.7  # tools/fit_clock_tests.py fits this.
 # These three decide only whether a recording is searched further.
 _SUSPICIOUS_EVIDENCE, _MIN_SHARED_SCORE, _MIN_SLOPE_SCORE = 5.0, 6.0, 15.0
+_CLEAR_TAILS = 10.0  # With this score, the tails measure a drift better than the direct sound does.
 _SHORT_S = 60.0  # Over a longer time, hardly any two of a few clips have the same talker in the same place.
 _MIN_CLIPS, _MAX_CLIPS = 3, 128
 _MAX_READINGS, _SETTLED_DRIFT = 3, 3e-5  # A drift this small hardly smears a clip.
@@ -91,7 +92,7 @@ def measure_clock(anchor: Channel, other: Channel, largest_move_s: float) -> Mea
         if abs(trial) > _SETTLED_DRIFT and reading < _MAX_READINGS:
             clock += Clock.line(-trial * middle_s, trial)
             continue
-        is_apart = abs(start_gap_s) > 2 * MAX_ACOUSTIC_S and correlograms.tails().score(drift) > MIN_DRIFT_EVIDENCE
+        is_apart = abs(start_gap_s) > 2 * MAX_ACOUSTIC_S and correlograms.tails().score(drift) > _CLEAR_TAILS
         is_slight = abs(drift + applied) * np.ptp(times_s) < largest_move_s
         evidence = 0.0 if is_slight and not pairs.is_steady(drift, applied) else evidence
         is_drifting = evidence > MIN_DRIFT_EVIDENCE or is_apart
@@ -111,7 +112,7 @@ def likeliest_drift(
     tails = correlograms.tails()
     drift = tails.best_drift()
     evidence = tails.evidence(drift, applied)
-    if tails.score(drift) > MIN_DRIFT_EVIDENCE:
+    if tails.score(drift) > _CLEAR_TAILS:
         return tails, drift, evidence
     wholes = correlograms.wholes()
     whole_drift = wholes.best_drift()
