@@ -21,11 +21,13 @@ MODULES = [
     "mwslc_tf.fitting",
     "mwslc_tf.librimix",
     "mwslc_tf.networks",
+    "mwslc_tf.transcription",
 ]
 INTERNAL_METHODS = {
     "Bundle": {"estimator"},
     "ChannelNormalisedStft": {"build", "call", "compute_output_shape"},
     "SceneSampler": {"draw_at_rest", "most_microphones", "needs_sphere"},
+    "WhisperRecogniser": {"for_language_of"},
     "Corpus": {"by_group"},
 }
 
@@ -47,6 +49,8 @@ def what_to_mention(name, value):
         return [written_call(name, value)]
     if dataclasses.is_dataclass(value):
         return [field for field in inspect.get_annotations(value) if field != "_"]
+    if issubclass(value, tuple):
+        return value._fields
     if issubclass(value, Exception):
         return [value.__base__.__name__]
     mentions = [written_call(name, value.__init__)]

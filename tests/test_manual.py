@@ -1,13 +1,10 @@
 import re
 import shlex
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
-from scipy.signal import correlate, resample_poly
-from support import ROOT, SQUARE, SQUARE_POSITIONS, conversation
+from support import ROOT, conversation
 
 from mwslc_tf.cli.main import main
 
@@ -49,20 +46,17 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
     assert names["last_blocks"][-1].speakers
 
 
-def test_the_transcript_names_who_spoke_in_order(tmp_path, monkeypatch, capsys, voices):
-    def recognise(clip, **_):
-        likeness = [correlate(clip, voice[:24000]).max() for voice in voices[:2]]
-        return {"text": [" Good morning.", " Hello."][np.argmax(likeness)]}
-
+def test_the_transcription_examples_run(tmp_path, monkeypatch, capsys, voices):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "transformers", SimpleNamespace(pipeline=lambda *_: recognise))
-    audio, _ = conversation(SQUARE_POSITIONS, 3, [(voices[0][:24000], 0, 200), (voices[1][:24000], 1.5, 40)])
-    soundfile.write("meeting.wav", resample_poly(audio, 2, 1), 32000)
-    assert main(["separate", "meeting.wav", "-o", "tracks", "--array", SQUARE]) == 0
+    for module in ("mwslc_tf.cli.transcribe", "mwslc_tf.transcription"):
+        monkeypatch.setattr(f"{module}.WhisperRecogniser", lambda *_, **__: lambda audio: "Hello.")
+    audio, _ = conversation(np.outer(np.arange(4), [0.05, 0, 0]), 1.5, [(voices[0][:24000], 0, 30)])
+    soundfile.write("meeting.wav", audio, 16000)
+    for line in blocks("docs/transcription.md", "sh")[0].splitlines()[1:]:
+        assert main(shlex.split(line, comments=True)[1:]) == 0
     capsys.readouterr()
     exec(*blocks("docs/transcription.md", "python"), {})
-    said = [line.split(" s  ")[1] for line in capsys.readouterr().out.splitlines()]
-    assert list(dict.fromkeys(said)) == ["Guest: Good morning.", "Host: Hello."]
+    assert "Chair Hello." in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -21,10 +21,17 @@ class _Parser(argparse.ArgumentParser):
     """A parser that reports a mistake in one line."""
 
     def __init__(self, **settings: Any) -> None:
+        self.options: list[argparse.Action] = []
         super().__init__(allow_abbrev=False, **settings)  # A new option could make an abbreviation ambiguous.
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"mwslc: error: {message}; see `{self.prog} --help`\n")
+
+    def add_argument(self, *names: Any, **settings: Any) -> argparse.Action:
+        """Add an argument, and list it in `options` unless it is positional."""
+        action = super().add_argument(*names, **settings)
+        self.options += [action] if action.option_strings else []
+        return action
 
     def add(self, usage: str, summary: str, **settings: Any) -> None:
         """Add an argument that takes a value, written as "-o --output DIR", or as "--style a|b" for a choice."""
@@ -54,15 +61,24 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     separate = command("separate", "write a track for each speaker, with where and when they speak")
     separate.add("-o --output DIR", "the folder for speaker_1.wav, ..., and result.json", type=Path, required=True)
     separate.switch("--overwrite", "replace earlier results in that folder; without this, a batch skips them")
-    separate.switch("--report", "also write report.html, one file to send, with a timeline and the audio")
-    summary = "how to store the tracks: as 32-bit float WAV (default), or in an integer format that more programs open"
-    separate.add("--track-format float|wav16|wav24|flac", summary, default="float")
     _add_recording(separate, more="; several recordings, or a folder of them, are a batch, and each gets a subfolder")
-    _add_speakers(separate)
-    _add_model(separate)
-    _add_repairs(separate)
+    _add_separation(separate)
     separate.add("--jobs N", "separate N recordings of a batch at a time (default: 1)", type=_count, default=1)
     separate.add("--shard I/N", "split a batch into N parts, and separate only part I (from 1 to N)", type=_shard)
+
+    transcribe = command("transcribe", "write who says what, as text, subtitles and JSON")
+    summary = "the folder for transcript.txt and the rest, and for a recording's tracks (default: the results' folder)"
+    transcribe.add("-o --output DIR", summary, type=Path)
+    transcribe.switch("--overwrite", "replace an earlier transcript in that folder, and for a recording its tracks too")
+    summary = "a Whisper model: a size such as tiny or turbo, a Hugging Face name, or a folder (default: %(default)s)"
+    transcribe.add("--recogniser NAME_OR_PATH", summary, default="openai/whisper-small")
+    transcribe.add("--language CODE", "the spoken language, such as en or de (default: detect it)")
+    summary = "call speaker N by this name, as in --name 1=Chair; repeat it for several"
+    transcribe.add("--name N=NAME", summary, dest="names", type=_speaker_name, action="append", default=[])
+    own_options = len(transcribe.options)
+    _add_recording(transcribe, more="; or a folder of results from `separate` or `stream`, which needs no option below")
+    _add_separation(transcribe)
+    transcribe.set_defaults(separation_options=transcribe.options[own_options:])
 
     locate = command("locate", "print how many people speak, and from which directions")
     _add_recording(locate)
@@ -185,6 +201,16 @@ def _add_recording(
     _add_raw_format(parser, "a raw file, which has no header")
 
 
+def _add_separation(parser: _Parser) -> None:
+    """Add the options that choose how a recording is separated, and what is written with its tracks."""
+    parser.switch("--report", "also write report.html, one file to send, with a timeline and the audio")
+    summary = "how to store the tracks: as 32-bit float WAV (default), or in an integer format that more programs open"
+    parser.add("--track-format float|wav16|wav24|flac", summary, default="float")
+    _add_speakers(parser)
+    _add_model(parser)
+    _add_repairs(parser)
+
+
 def _add_raw_format(parser: _Parser, source: str) -> None:
     parser.add("--rate HZ", f"the sample rate of {source}", type=_count)
     parser.add("--channels N", "the number of its channels (default: as many as --array has)", type=_count)
@@ -237,6 +263,13 @@ _count, _index = (_number(int, f"a whole number of at least {lowest}", lowest) f
 
 def _indices(text: str) -> list[float]:
     return [_index(part) for part in text.split(",")]
+
+
+def _speaker_name(text: str) -> tuple[int, str]:
+    number, _, name = text.partition("=")
+    if not (number.isdecimal() and name.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a speaker's number and name, as in 1=Chair")
+    return int(number), name
 
 
 def _shard(text: str) -> tuple[int, int]:

@@ -37,7 +37,7 @@ class _Outcome(NamedTuple):
 
 
 def run(options: Namespace) -> None:
-    pipeline = _pipeline_of(options)
+    pipeline = pipeline_of(options)
     pipeline.require_masks()
     pipeline.request(options.speakers, options.directions)  # A batch would repeat its error.
     hints = hints_from(options, pipeline.array)
@@ -47,18 +47,18 @@ def run(options: Namespace) -> None:
         return
     if len(recording.files) > 1:
         _logger.info("the channels are read in this order: %s", ", ".join(path.name for path in recording.files))
-    print_locations(_separate(options, pipeline, recording, options.output, progress=True))
+    print_locations(separate_one(options, pipeline, recording, options.output, progress=True))
     advice = f"; open {options.output / REPORT_FILE} in a browser" if options.report else ""
     print(f"The results are in {options.output}{advice}")
 
 
-def _pipeline_of(options: Namespace) -> FilePipeline:
+def pipeline_of(options: Namespace) -> FilePipeline:
     return FilePipeline(
         options.array, options.model, options.beamformer, options.post_filter, options.networks, options.repairs
     )
 
 
-def _separate(
+def separate_one(
     options: Namespace, pipeline: FilePipeline, recording: ListedRecording, folder: Path, progress: bool = False
 ) -> list[Location]:
     """Separate one recording into the folder, as the options ask, and return its speakers."""
@@ -105,14 +105,14 @@ def _start_worker(options: Namespace, jobs: int) -> None:
     global _worker_pipeline
     take_share_of_threads(jobs)
     logging.getLogger("mwslc_tf").setLevel(logging.INFO)
-    _worker_pipeline = _pipeline_of(options)
+    _worker_pipeline = pipeline_of(options)
 
 
 def _try(options: Namespace, recording: ListedRecording, pipeline: FilePipeline | None = None) -> _Outcome:
     """Separate a recording with this pipeline or the worker's, and return its messages to be shown with its name."""
     with collected_messages() as messages:
         try:
-            speakers = _separate(options, pipeline or _worker_pipeline, recording, options.output / recording.name)
+            speakers = separate_one(options, pipeline or _worker_pipeline, recording, options.output / recording.name)
         except Exception as error:  # Whatever went wrong with this recording, the others still get their turn.
             message, status = explain(error)
             return _Outcome(status, [*messages, message])

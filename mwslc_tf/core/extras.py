@@ -13,6 +13,7 @@ EXTRAS = {  # A test checks these against pyproject.toml.
     "train-jax-gpu": ("jax[cuda12]", "keras", "pyroomacoustics", "tensorboard"),
     "eval": ("pesq", "pystoi", "pyroomacoustics"),
     "live": ("sounddevice",),
+    "transcribe": ("faster-whisper", "safetensors"),
     "onnx": ("onnxruntime",),
     "litert": ("ai-edge-litert",),
     "export": ("tensorflow", "keras", "tf2onnx", "onnx", "onnxruntime", "ai-edge-litert"),

@@ -25,6 +25,11 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def cache_folder() -> Path:
+    """Return the user's folder for files that can be made again. It may not exist yet."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "mwslc"
+
+
 def check_free_space(folder: Path, size: int = 1) -> None:
     """Raise an error unless a file of `size` bytes fits in the folder. Only writing one reveals quotas and limits."""
     with writing_to(folder), tempfile.TemporaryFile(dir=folder) as file:

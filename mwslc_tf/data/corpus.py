@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.stft import SAMPLE_RATE
-from mwslc_tf.core.storage import replacing
+from mwslc_tf.core.storage import cache_folder, replacing
 from mwslc_tf.inputs.audio import read_mono
 from mwslc_tf.inputs.audio_file import AUDIO_SUFFIXES
 
@@ -152,7 +152,7 @@ def _cached(folder: Path, names: Sequence[str]) -> Path:
         status = (folder / name).stat()
         key.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
         total_bytes += status.st_size
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "mwslc" / key.hexdigest()[:20]
+    cache = cache_folder() / key.hexdigest()[:20]
     if cache.with_suffix(".int16").exists() and cache.with_suffix(".npz").exists():
         return cache
 

@@ -77,7 +77,7 @@ def results_in(folder: Path, also: Collection[str] = ()) -> list[Path]:
 
 
 def _optional_files(result_path: Path) -> list[str]:
-    """Return the names of the report's files and of the FLAC tracks, if this `result.json` says that it has them."""
+    """Return the names of the report and the FLAC tracks that this `result.json` lists, and of its transcript."""
     names: list[str] = []
     with suppress(InputError, AttributeError, TypeError):
         result = read_json(result_path)
@@ -85,6 +85,9 @@ def _optional_files(result_path: Path) -> list[str]:
             names += [REPORT_FILE, REPORT_MIXTURE]
         if result.get("track_format") == "flac":
             names += [track_name(number + 1, "flac") for number in range(len(result.get("speakers")))]
+    with suppress(InputError, AttributeError):  # A transcript would not fit the new tracks and their numbers.
+        if read_json(result_path.with_name(TRANSCRIPT_FILE)).get("format") == "mwslc-transcript":
+            names += TRANSCRIPT_FILES
     return names
 
 

@@ -1,5 +1,4 @@
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from benchmarks.scenes import scripted
 from benchmarks.scenes.scripted import PEOPLE, samples, schedule, scripted_meeting, scripts
 from benchmarks.scores import overlap_share
 from benchmarks.words import gss
-from benchmarks.words.transcripts import COMMANDS, best_clips, transcribe, widened, windows, without_runaways
+from benchmarks.words.transcripts import COMMANDS, best_clips, meeting_texts, windows
 from mwslc_tf.core.geometry import MicrophoneArray
 
 RATE = 16000
@@ -26,15 +25,12 @@ class FakeRecogniser:
     def __init__(self, voices):
         self.voices, self.clips = voices, 0
 
-    def recognise(self, clips):
-        self.clips += len(clips)
-        return [max(self.voices, key=lambda text: self.likeness(clip, self.voices[text])) for clip in clips]
+    def __call__(self, clip):
+        self.clips += 1
+        return max(self.voices, key=lambda text: self.likeness(clip, self.voices[text]))
 
     def likeness(self, clip, voice):
         return np.fft.irfft(np.fft.rfft(clip, 8 * RATE) * np.fft.rfft(voice[::-1], 8 * RATE)).max()
-
-    def normalise(self, text):
-        return text.lower()
 
 
 @pytest.fixture
@@ -134,22 +130,17 @@ def test_a_turn_is_taken_from_the_track_that_holds_it(meeting):
         assert not windows(best_clips(person, []))
 
 
-def test_a_command_is_recognised_at_the_true_turns_and_in_its_own_segments(meeting, recogniser):
-    assert transcribe(meeting, COMMANDS["linear"], recogniser) == (["good morning", "hello"], ["hello", "good morning"])
-    assert transcribe(meeting, "direct", recogniser) == (["good morning", "hello"], None)
+def test_a_command_is_recognised_at_the_true_turns_and_in_its_own_segments(meeting, recogniser, tmp_path):
+    said = ["Good morning", "Hello"]
+    assert meeting_texts(meeting, COMMANDS["linear"], recogniser, tmp_path / "results") == (said, said[::-1])
+    assert meeting_texts(meeting, "direct", recogniser, tmp_path / "unused") == (said, None)
 
 
-def test_segments_are_widened_and_packed_without_loss(rng):
-    assert widened([(0.1, 1), (1.4, 2), (3, 4)]) == [(0, 2.25), (2.75, 4.25)]
+def test_turns_are_packed_without_loss(rng):
     clips = [rng.random(seconds * RATE) for seconds in (10, 20, 1, 62)]
     packed = windows([np.zeros(RATE), *clips])
     assert [round(len(window) / RATE) for window in packed] == [30, 22, 21, 21]
     assert np.array_equal(np.concatenate(packed), np.concatenate(clips))
-
-
-def test_only_runaway_repetition_is_removed():
-    assert without_runaways("he said " + "i do not know " * 30 + "i do") == "he said i do not know i do"
-    assert without_runaways("no no no nobody and so o o o") == "no no no nobody and so o o o"
 
 
 def test_cpwer_counts_swapped_missed_and_surplus_tracks():
@@ -175,7 +166,7 @@ def test_the_interval_is_paired(rng):
 def test_the_tool_runs_each_system_once_unless_asked_again(meeting, recogniser, tmp_path, monkeypatch, capsys):
     pytest.importorskip("meeteval", reason=NEEDS_MEETEVAL)
     monkeypatch.setattr(words, "scripted_meeting", lambda *_: meeting)
-    monkeypatch.setitem(sys.modules, "benchmarks.words.whisper", SimpleNamespace(WhisperBase=lambda _: recogniser))
+    monkeypatch.setattr(words, "WhisperRecogniser", lambda *_: recogniser)
     arguments = ["words", str(tmp_path), "--cache", str(tmp_path), "--limit", "1", "--systems", "direct"]
     arguments += ["--commands", f"live='{sys.executable}' -m mwslc_tf stream"]
     clip_counts = []

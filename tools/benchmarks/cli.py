@@ -110,6 +110,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {  # Each has its help text an
     "systems": ("the systems to run; their names are listed above", _NAMES | {"nargs": "*"}),
     "commands": ("add `mwslc separate` or `stream` commands as systems", _NAMES | {"metavar": "NAME=COMMAND"}),
     "again": ("run these systems again, although the cache has their transcripts", _NAMES),
+    "recogniser": ("the Whisper model, as for `mwslc transcribe`", {}),
     "against": ("compare the others with these systems (default: the last system)", _NAMES),
     "tune": ("first choose the settings of the peers in --systems, on N validation mixtures", _COUNT),
     "store": ("the file of the peers' settings and scores", {"type": Path, "metavar": "FILE"}),

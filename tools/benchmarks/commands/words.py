@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,8 +12,9 @@ from benchmarks.scene import CACHE
 from benchmarks.scenes.scripted import PEOPLE, scripted_meeting
 from benchmarks.scores import overlap_share
 from benchmarks.tables import Output
-from benchmarks.words.transcripts import COMMANDS, TOLD, cached_transcript
+from benchmarks.words.transcripts import COMMANDS, TOLD, cached_texts
 from mwslc_tf.core.errors import InputError, check_choice
+from mwslc_tf.transcription import WhisperRecogniser
 
 
 def words(
@@ -23,15 +25,15 @@ def words(
     again: Sequence[str] = (),
     against: Sequence[str] = (),
     limit: int = len(PEOPLE),
+    recogniser: str = "openai/whisper-tiny",
 ) -> Output:
     """Count Whisper's word errors on the tracks of simulated meetings. This needs pip install ".[words]".
 
     The systems microphone, direct and gss are told who speaks when; mwslc, linear and stream are the product. Paths in
-    --commands must be absolute. The cache keeps the recogniser, the meetings and each system's transcripts under its
+    --commands must be absolute. The cache keeps the meetings, and each system's tracks and transcripts under its
     name, so after changing a system, name it with --again.
     """
     from benchmarks.words.errors import count_errors, error_rows  # Without the extra, --help must still work.
-    from benchmarks.words.whisper import WhisperBase
 
     for name in systems:
         check_choice("system", name, [*TOLD, *COMMANDS])
@@ -44,24 +46,21 @@ def words(
         raise InputError("give at least one system with --systems, and name only given ones in --again and --against")
 
     scenes = [scripted_meeting(data, cache, index) for index in range(len(PEOPLE))[:limit]]
-    recogniser = WhisperBase(cache / "whisper-base")
-    said = [
-        [" ".join(recogniser.normalise(text) for *_, text in person.utterances) for person in scene.people]
-        for scene in scenes
-    ]
+    whisper = WhisperRecogniser(recogniser, "en")
+    said = [[" ".join(text for *_, text in person.utterances) for person in scene.people] for scene in scenes]
     errors: dict[str, list] = {name: [] for name in chosen}
     for name, system in chosen.items():
         for index, scene in enumerate(tqdm(scenes, name, disable=None)):
-            path = cache / f"meeting-{index}" / "transcripts" / f"{name}.json"
-            if name in again:
-                path.unlink(missing_ok=True)
-            errors[name].append(count_errors(said[index], *cached_transcript(path, scene, system, recogniser)))
+            path = cache / f"meeting-{index}" / "systems" / name / f"{Path(recogniser).name}.json"
+            if name in again and path.parent.exists():
+                shutil.rmtree(path.parent)
+            errors[name].append(count_errors(said[index], *cached_texts(path, scene, system, whisper)))
     overlaps = [100 * overlap_share(scene.segments, scene.seconds) for scene in scenes]
     yield {
         "Meetings": len(scenes),
         "Minutes": f"{sum(scene.seconds for scene in scenes) / 60:.1f}",
         "Turns": sum(len(person.utterances) for scene in scenes for person in scene.people),
-        "Words": sum(len(text.split()) for texts in said for text in texts),
+        "Words": sum(int(meeting.words.sum()) for meeting in next(iter(errors.values()))),
         "Overlap, %": f"{min(overlaps):.0f} to {max(overlaps):.0f}",
     }
     for baseline in against or list(chosen)[-1:]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from meeteval.wer import cp_word_error_rate, siso_word_error_rate
 from scipy.stats import bootstrap
+from whisper_normalizer.english import EnglishTextNormalizer
 
 from benchmarks.tables import TableRow, cell
 
@@ -25,15 +26,18 @@ class WordErrors:
 
 
 def count_errors(said: Sequence[str], at_turns: Sequence[str], in_tracks: Sequence[str] | None) -> WordErrors:
-    """Return the errors of the texts from `transcribe`, against what each person said.
+    """Return the errors of the texts from `meeting_texts`, against what each person said.
 
+    Whisper's normaliser first gives all texts one way to write numbers and contractions, without case or punctuation.
     All people share the words of a surplus track equally.
     """
+    normalise = EnglishTextNormalizer()
+    said, at_turns = list(map(normalise, said)), list(map(normalise, at_turns))
     words = np.array([len(text.split()) for text in said])
     at_true_turns = np.array([siso_word_error_rate(*pair).errors for pair in zip(said, at_turns, strict=True)])
     if in_tracks is None:
         return WordErrors(words, at_true_turns, at_true_turns, None)
-    texts = dict(enumerate(in_tracks or [""]))
+    texts = dict(enumerate(map(normalise, in_tracks or [""])))
     total = cp_word_error_rate(dict(enumerate(said)), texts, reference_sort=False, hypothesis_sort=False)
     text_of = {person: texts.get(track, "") for person, track in total.assignment}
     per_person = np.array([siso_word_error_rate(text, text_of[person]).errors for person, text in enumerate(said)])
