@@ -36,7 +36,7 @@ _TALKERS = [  # Each has a flite voice, a first and a last azimuth in degrees, a
     ),
     ("awb", (305, 305), 8.5, "That looks very good to me, but where will the children keep their books?"),
 ]
-_WINDOW = "960,1060"  # This many pixels show the page down to "Who spoke when".
+_WINDOW = "1040,1067"  # This many pixels show the page down to its directions.
 
 
 def simulate() -> np.ndarray:

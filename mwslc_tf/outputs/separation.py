@@ -68,9 +68,8 @@ def separate_to_folder(
                     writer.write(samples)
         if report:
             # The page is made to be sent, so its title leaves out the folders.
-            write_report(
-                staging, recording.files[0].name if len(recording.files) == 1 else recording.name.name, located
-            )
+            title = recording.files[0].name if len(recording.files) == 1 else recording.name.name
+            write_report(staging, title, located)
         gain = convert_tracks(tracks, track_format)
         for index in range(len(tracks)):
             _check_length(staging / track_name(index + 1, track_format), signals.samples)

@@ -6,7 +6,7 @@ by line.
 
 import base64
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from string import Template
 
@@ -66,10 +66,10 @@ def _visible_part(title: str, recording: Located, audio: ReportAudio, script: st
         margin_s=MARGIN_S,
         column_s=audio.column_s,
         original="all microphones" if isinstance(signals, CloseSignals) else "first microphone",
+        tracks=len(segments),
         heads="\n".join(_lane_head(number, location) for number, location in speakers),
         lanes="\n".join(_lane(track, spans, audio, seconds) for track, spans in enumerate(segments)),
-        speakers=_speaker_card(signals, speakers) if speakers else "",
-        analysis="\n".join(_analysis(recording)),
+        cards="\n".join([_speaker_card(signals, speakers), _direction_card(recording), _mask_card(recording)]),
         audio_note=_ONLY_SEGMENTS if audio.has_only_segments else "The track files have the full quality.",
     )
 
@@ -101,6 +101,8 @@ def _lane_head(number: int, location: Location) -> str:
 
 def _speaker_card(signals: Signals, speakers: Sequence[tuple[int, Location]]) -> str:
     """Return a table of the numbered speakers, and for an array a drawing of where they are."""
+    if not speakers:
+        return ""
     titles, drawing = "<th>Microphone</th>", ""
     if not isinstance(signals, CloseSignals):
         titles = "<th>Azimuth</th><th>Elevation</th>"
@@ -124,26 +126,41 @@ def _speaker_row(number: int, location: Location) -> str:
     return f'<tr data-track="{number}">{name}{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
 
 
-def _analysis(recording: Located) -> Iterator[str]:
-    """Yield the headings and figures that show how the speakers were found."""
-    signals, overview, seconds = recording.signals, recording.overview, recording.signals.seconds
-    if not isinstance(signals, CloseSignals):
-        grid_deg, located = signals.array.azimuth_grid(), [sound for sound in recording.left_out if len(sound.path)]
-        likelihood = overview.likelihood / max(overview.likelihood.max(), _LOWEST_FULL_LIKELIHOOD)
-        yield "<h3>Paths</h3><p>Each speaker's azimuth has their colour. Sound that is in no track is grey.</p>"
-        yield path_plot(recording.locations, located, grid_deg, seconds)
-        yield "<h3>Where speech comes from</h3><p>The stronger the shade, the likelier speech is from that azimuth.</p>"
-        yield heat_map("Likelihood", likelihood, seconds, axis_ticks(grid_deg, "°"))
-    for number, location in enumerate(recording.locations, 1):
-        yield f"<h3>Time-frequency mask: {name_tag(number, location.name)}</h3>"
-        if number == 1:
-            yield "<p>The stronger the shade, the more of the sound belongs to this speaker.</p>"
-        yield heat_map(f"Mask {number}", overview.mask(number - 1), seconds, _MASK_TICKS)
-    if signals.rig is not None and signals.rig.is_estimated:
-        yield _estimated_positions(signals.rig)
+def _direction_card(recording: Located) -> str:
+    """Return the speakers' paths beside the likelihood in which they were found. Close microphones have neither."""
+    signals, likelihood, seconds = recording.signals, recording.overview.likelihood, recording.signals.seconds
+    if isinstance(signals, CloseSignals):
+        return ""
+    grid_deg, located = signals.array.azimuth_grid(), [sound for sound in recording.left_out if len(sound.path)]
+    likelihood = likelihood / max(likelihood.max(), _LOWEST_FULL_LIKELIHOOD)
+    return "\n".join(
+        [
+            '<section id="directions" class="card"><h2>Directions</h2><div>',
+            "<div><h3>Paths</h3><p>Each speaker's azimuth has their colour. Sound in no track is grey.</p>",
+            path_plot(recording.locations, located, grid_deg, seconds),
+            "</div><div><h3>Likelihood</h3><p>The stronger the shade, the likelier speech is from there.</p>",
+            heat_map("Likelihood", likelihood, seconds, axis_ticks(grid_deg, "°")),
+            f"</div></div>{_estimated_positions(signals.rig)}</section>",
+        ]
+    )
 
 
-def _estimated_positions(rig: Rig) -> str:
+def _mask_card(recording: Located) -> str:
+    """Return a folded card with each speaker's mask."""
+    masks = "\n".join(
+        f"<h3>{name_tag(number, location.name)}</h3>"
+        + heat_map(f"Mask {number}", recording.overview.mask(number - 1), recording.signals.seconds, _MASK_TICKS)
+        for number, location in enumerate(recording.locations, 1)
+    )
+    summary = "<summary><h2>Time-frequency masks</h2></summary>"
+    legend = "<p>The stronger the shade, the more of the sound belongs to that speaker.</p>"
+    return f'<details id="masks" class="card">{summary}{legend}\n{masks}</details>' if masks else ""
+
+
+def _estimated_positions(rig: Rig | None) -> str:
+    """Return the positions of an estimated array, or nothing for a given one."""
+    if rig is None or not rig.is_estimated:
+        return ""
     places_mm = np.rint(1000 * rig.positions).astype(int).tolist()
     places = [f"channel {channel} at {tuple(place)}" for channel, place in zip(rig.channels, places_mm, strict=True)]
     fit = fit_sentence(rig.delay_error_m, rig.distance_error_m).capitalize()

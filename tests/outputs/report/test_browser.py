@@ -22,7 +22,8 @@ AudioNode.prototype.connect = function (target) {
 };
 window.listen = async (waitS) => {
   const until = tap.context.currentTime + waitS;
-  while (tap.context.currentTime < until) await new Promise((resolve) => setTimeout(resolve, 10));
+  const isEarly = () => tap.context.currentTime < until && tap.context.state === "running";
+  while (isEarly()) await new Promise((resolve) => setTimeout(resolve, 10));
   const samples = new Float32Array(tap.fftSize);
   tap.getFloatTimeDomainData(samples);
   return [samples.join(), tap.context.sampleRate];
@@ -99,7 +100,11 @@ def play_from(page, time_s):
 
 def test_the_mouse_seeks_solos_and_mutes(open_report):
     page = open_report()
-    page.mouse.click(*spot(page, 0.75))
+    page.mouse.move(*spot(page, 0.25))
+    page.mouse.down()
+    assert position(page) == pytest.approx(10, abs=0.1)
+    page.mouse.move(*spot(page, 0.75))
+    page.mouse.up()
     assert position(page) == pytest.approx(30, abs=0.1)
     page.get_by_role("button", name="Play").click()
     for button, heard in [
@@ -163,7 +168,7 @@ def test_a_phone_shows_names_and_words_as_text_and_seeks_on_a_tap(open_report):
     page.get_by_text("Hi", exact=True).tap()
     assert position(page) == 24
     assert page.locator("[aria-current] span").all_inner_texts() == [WORDS, "Hi"]
-    page.get_by_text("Analysis").tap()
+    page.get_by_text("Time-frequency masks").tap()
     assert page.evaluate("document.documentElement.scrollWidth") == 320
     page.evaluate("scrollTo(0, 0)")
     page.get_by_role("button", name="Zoom in").tap()

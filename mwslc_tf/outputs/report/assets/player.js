@@ -1,6 +1,7 @@
 const LOOK_AHEAD_S = 4; // A tab in the background runs its timers only once a second.
 const START_DELAY_S = 0.05;
 const FADE_S = 0.02;
+const IDLE_MS = 5000;
 
 /** Plays the page's MP3 clips on one Web Audio clock, and decodes only those that will soon be heard. */
 class Player {
@@ -11,6 +12,7 @@ class Player {
   #run = null; // A run lasts from a start or a seek until the next pause or seek.
   #startS = 0;
   #heard = [];
+  #idleTimer = 0;
 
   onChange = () => {};
   onFailure = () => {};
@@ -83,6 +85,9 @@ class Player {
     this.#glide(run.output.gain, 0);
     run.sources.forEach((source) => source.stop(this.#context.currentTime + 2 * FADE_S));
     setTimeout(() => run.output.disconnect(), 500);
+    // A running context would keep the sound device awake.
+    clearTimeout(this.#idleTimer);
+    this.#idleTimer = setTimeout(() => this.isPlaying || this.#context.suspend(), IDLE_MS);
   }
 
   /** Schedule the clips that are due, forget the others, and stop at the end. */

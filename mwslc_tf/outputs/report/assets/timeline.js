@@ -24,12 +24,19 @@ class Timeline {
       path: lane.querySelector(".waveform"),
       peaks: bytesOf(lane.dataset.waveform),
     }));
-    // A finger that drags scrolls the view, so only a mouse seeks while it moves.
-    this.element.addEventListener("click", (event) => onSeek(this.#timeAt(event)));
+    // A mouse seeks as long as it is pressed. A finger that drags scrolls the view, so only its tap seeks.
+    let isMouse = false;
+    this.element.addEventListener("pointerdown", (event) => {
+      isMouse = event.pointerType === "mouse";
+      if (!isMouse || event.button !== 0) return;
+      this.element.setPointerCapture(event.pointerId);
+      onSeek(this.#timeAt(event));
+    });
+    this.element.addEventListener("click", (event) => isMouse || onSeek(this.#timeAt(event)));
     this.element.addEventListener("pointermove", (event) => {
       if (event.pointerType !== "mouse") return;
       this.#point(this.#timeAt(event));
-      if (event.buttons === 1) onSeek(this.#timeAt(event));
+      if (this.element.hasPointerCapture(event.pointerId)) onSeek(this.#timeAt(event));
     });
     this.#view.addEventListener("scroll", () => this.#draw());
     new ResizeObserver(() => this.#draw()).observe(this.#view);
@@ -61,7 +68,7 @@ class Timeline {
 
   #isInView(timeS) {
     const x = (timeS / this.#seconds) * this.element.offsetWidth - this.#view.scrollLeft;
-    return x >= 0 && x <= this.#view.clientWidth;
+    return x >= -1 && x <= this.#view.clientWidth + 1;
   }
 
   #scrollTo(timeS, shareOfView) {
@@ -70,7 +77,8 @@ class Timeline {
 
   #timeAt(event) {
     const box = this.element.getBoundingClientRect();
-    return clamp((event.clientX - box.left) / box.width, 0, 1) * this.#seconds;
+    const view = this.#view.getBoundingClientRect();
+    return ((clamp(event.clientX, view.left, view.right) - box.left) / box.width) * this.#seconds;
   }
 
   #percent(timeS) {
