@@ -6,7 +6,17 @@ from mwslc_tf.core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mwslc_tf.core.errors import ExportError, InputError
-    from mwslc_tf.core.results import Analysis, LeftOut, Location, Rig, Separation, Speaker, StreamBlock, StreamSpeaker
+    from mwslc_tf.core.results import (
+        Analysis,
+        LeftOut,
+        Location,
+        Rig,
+        Separation,
+        Speaker,
+        StreamBlock,
+        StreamSpeaker,
+        Utterance,
+    )
     from mwslc_tf.exporting.export import export_model
     from mwslc_tf.pipeline.files.separator import Separator
     from mwslc_tf.pipeline.streams.stream import Stream
@@ -27,6 +37,7 @@ __all__ = [
     "Stream",
     "StreamBlock",
     "StreamSpeaker",
+    "Utterance",
     "export_model",
 ]
 
@@ -44,6 +55,7 @@ _HOMES = {
     "Stream": "pipeline.streams.stream",
     "StreamBlock": "core.results",
     "StreamSpeaker": "core.results",
+    "Utterance": "core.results",
     "export_model": "exporting.export",
 }
 __getattr__, __dir__ = lazy_names(__name__, _HOMES)  # so that `mwslc --help` does not wait for NumPy

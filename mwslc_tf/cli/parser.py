@@ -97,7 +97,12 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
         f"{_ARRAY_HELP}; {_CLOSE_HELP} (required, unless the model has an array or INPUT is such a file)",
     )
     stream.add("-o --output DIR", "the folder to write the tracks to (default: write none)", type=Path)
-    stream.switch("--overwrite", "replace earlier results in that folder as soon as audio arrives")
+    summary = "write each finished utterance to a file in this folder, as clean as `separate` makes it, and report it"
+    stream.add("--utterances DIR", summary, type=Path)
+    stream.switch("--overwrite", "replace earlier results in those folders as soon as audio arrives")
+    summary = "write the speakers' mix to standard output as raw 16-bit samples, and all else to standard error"
+    stream.switch("--stdout", summary)
+    _add_directions(stream)
     _add_model(stream)
     _add_repairs(stream)
     summary = "delay the output; 1 or more gives tracks nearly as clean as `separate`, but is more work (default: 0)"
@@ -219,6 +224,10 @@ def _add_raw_format(parser: _Parser, source: str) -> None:
 
 def _add_speakers(parser: _Parser) -> None:
     parser.add("--speakers N", "the number of people who speak (default: count them)", type=_count)
+    _add_directions(parser)
+
+
+def _add_directions(parser: _Parser) -> None:
     summary = "a speaker's azimuth in degrees, counter-clockwise from +x; repeat it for each one (default: find them)"
     azimuth = _number(float, "an azimuth in degrees; for two speakers, write --direction 40 --direction 155")
     parser.add("--direction DEG", summary, dest="directions", type=azimuth, action="append")

@@ -19,20 +19,20 @@ _ATTEMPTS = 10
 
 
 @contextmanager
-def locking(path: Path) -> Iterator[None]:
+def locking(path: Path, option: str = "-o") -> Iterator[None]:
     """Hold the lock file `path` during the block, or raise InputError if another process holds it.
 
     The file is removed afterwards, as are the folders made for it if they stay empty. On a file system without locks,
-    the block always runs.
+    the block always runs. `option` is the one with which the user chose the folder.
     """
     with ExitStack() as stack:
         with deferring_signals(), writing_to(path.parent):
             stack.callback(_remove_empty, [folder for folder in path.parents if not folder.exists()])
-            stack.callback(_release, path, _acquire(path))
+            stack.callback(_release, path, _acquire(path, option))
         yield
 
 
-def _acquire(path: Path) -> int:
+def _acquire(path: Path, option: str) -> int:
     """Return the locked file's descriptor. Retry if the previous holder removes the file or its folder meanwhile."""
     for _ in range(_ATTEMPTS):
         with suppress(FileNotFoundError), ExitStack() as on_failure:
@@ -41,7 +41,7 @@ def _acquire(path: Path) -> int:
             on_failure.callback(os.close, descriptor)
             if _is_held_by_another(descriptor):
                 raise InputError(
-                    f"another run is writing to {path.parent}; wait until it ends, or give -o another folder"
+                    f"another run is writing to {path.parent}; wait until it ends, or give {option} another folder"
                 )
             if os.path.samestat(os.fstat(descriptor), path.stat()):
                 on_failure.pop_all()

@@ -121,10 +121,30 @@ class StreamSpeaker:
     channel: int | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Utterance:
+    """What the stream's speaker `id` said between two pauses, as float32 `audio` (samples,) at the stream's rate.
+
+    Its times count from the stream's start, and include a short margin. With close microphones, `channel` is that of
+    the speaker's own, and the azimuth is NaN.
+    """
+
+    id: int
+    start_s: float
+    end_s: float
+    azimuth_deg: float
+    audio: np.ndarray = field(repr=False)
+    channel: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class StreamBlock:
-    """The output for the input's samples from `start` on, with every speaker found so far."""
+    """The output for the input's samples from `start` on, with every speaker found so far.
+
+    `utterances` has those that were finished with this block, if the stream was asked for them.
+    """
 
     start: int
     samples: int
     speakers: list[StreamSpeaker]
+    utterances: list[Utterance] = field(default_factory=list, kw_only=True)

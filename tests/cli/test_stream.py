@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -42,10 +43,20 @@ def test_a_file_piped_wav_and_raw_samples_give_the_same(tmp_path, samples, monke
         assert main(["stream", *arguments, *OPTIONS, "-o", str(tmp_path / "out"), "--overwrite"]) == 0
         outputs.append((capsys.readouterr().out, (tmp_path / "out" / "speaker_1.wav").read_bytes()))
     assert outputs[0] == outputs[1] == outputs[2]
-    first, *_, last = map(json.loads, outputs[0][0].splitlines())
+    first, *_, before, last = map(json.loads, outputs[0][0].splitlines())
     assert first == {"format": "mwslc-stream", "version": 1, "sample_rate": 16000, "latency_s": 0.032}
-    assert last["speakers"] == [{"id": 1, "azimuth_deg": pytest.approx(40, abs=3), "active": True}]
-    assert soundfile.info(tmp_path / "out" / "speaker_1.wav").frames == len(samples)
+    track, _ = soundfile.read(tmp_path / "out" / "speaker_1.wav")
+    assert len(track) == len(samples)
+    since_last_line = track[round(16000 * before["time_s"]) + 256 : round(16000 * last["time_s"]) + 256]
+    assert last["speakers"] == [
+        {
+            "id": 1,
+            "azimuth_deg": pytest.approx(40, abs=3),
+            "active": True,
+            "level_db": pytest.approx(10 * np.log10(np.mean(since_last_line**2)), abs=0.06),
+            "confidence": pytest.approx(0.8, abs=0.2),
+        }
+    ]
 
 
 def test_a_delay_is_in_the_header_and_puts_the_first_word_into_the_track(tmp_path, samples, capsys, refused):
@@ -55,6 +66,40 @@ def test_a_delay_is_in_the_header_and_puts_the_first_word_into_the_track(tmp_pat
     track, _ = soundfile.read(tmp_path / "out" / "speaker_1.wav")
     assert plain_si_sdr(track[:4000], samples[:4000, 0] / 32767) > 10
     assert "0 to 30 seconds" in refused("stream", tmp_path / "a.wav", *OPTIONS, "--delay", "-1")
+
+
+def test_the_mix_goes_to_standard_output_and_the_lines_to_standard_error(tmp_path, samples, monkeypatch, capsysbinary):
+    feed(monkeypatch, samples.tobytes())
+    options = ["--stdout", "--direction", "200", "--direction", "40", "-o", str(tmp_path)]
+    assert main(["stream", "-", "--rate", "16000", *OPTIONS, *options]) == 0
+    audio, text = capsysbinary.readouterr()
+    tracks = [soundfile.read(tmp_path / f"speaker_{number}.wav")[0] for number in (1, 2)]
+    np.testing.assert_allclose(np.frombuffer(audio, "<i2"), 32768 * sum(tracks), atol=0.51)
+    _, first, *_, last = map(json.loads, text.splitlines())
+    assert first["speakers"][0] == {"id": 1, "azimuth_deg": 200, "active": False, "level_db": -120, "confidence": 0}
+    assert [one["active"] for one in last["speakers"]] == [False, True]
+
+
+def test_raw_audio_is_not_written_to_a_terminal(monkeypatch, refused):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert "pipe it into a program" in refused("stream", "-", *OPTIONS, "--stdout")
+
+
+def test_utterances_become_files(tmp_path, samples, monkeypatch, capsys, refused):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("a.wav", samples, 16000)
+    Path("said").mkdir()
+    for name in ("utterance_000007_speaker_3.wav", "mine.wav"):
+        Path("said", name).write_text("earlier")
+    command = ["stream", "a.wav", *OPTIONS, "--utterances", "said"]
+    assert "add --overwrite, or change --utterances" in refused(*command)
+    assert "give --utterances a folder" in refused(*command[:-1], "a.wav")
+    assert main([*command, "--overwrite"]) == 0
+    lines, file = capsys.readouterr().out, Path.cwd() / "said" / "utterance_000001_speaker_1.wav"
+    assert sorted(path.name for path in file.parent.iterdir()) == ["mine.wav", file.name]
+    assert json.loads(lines.splitlines()[-1]) == {
+        "utterance": {"id": 1, "start_s": 0, "end_s": 0.8, "azimuth_deg": pytest.approx(40, abs=3), "file": str(file)}
+    }
 
 
 def test_the_result_says_which_ids_are_one_person(tmp_path):
@@ -91,6 +136,7 @@ def test_an_input_without_samples_is_warned_of_and_keeps_earlier_results(tmp_pat
 @pytest.mark.parametrize(("ending", "status"), [("SIGINT", 130), ("SIGHUP", 130), ("closed pipe", 1)])
 def test_an_early_end_leaves_playable_files(tmp_path, samples, ending, status):
     command = [sys.executable, "-m", "mwslc_tf", "stream", "-", "--rate", "16000", *OPTIONS, "-o", tmp_path]
+    command += ["--utterances", tmp_path]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0}
     number = getattr(signal, ending, signal.SIGINT)
     with subprocess.Popen(command, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL), **pipes) as process:
@@ -98,6 +144,7 @@ def test_an_early_end_leaves_playable_files(tmp_path, samples, ending, status):
         assert any(b'"id": 1' in line for line in process.stdout)
         if ending != "closed pipe":
             process.send_signal(number)
+            assert "utterance" in json.loads(process.stdout.readlines()[-1])
         else:
             process.stdout.close()
             with pytest.raises(BrokenPipeError):
@@ -106,6 +153,18 @@ def test_an_early_end_leaves_playable_files(tmp_path, samples, ending, status):
         assert b"Traceback" not in process.stderr.read()
     assert len(soundfile.read(tmp_path / "speaker_1.wav")[0]) > 0
     assert json.loads((tmp_path / "result.json").read_text())["speakers"][0]["file"] == "speaker_1.wav"
+    assert len(soundfile.read(tmp_path / "utterance_000001_speaker_1.wav")[0]) > 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can shrink a pipe")
+def test_ctrl_c_ends_a_stream_whose_reader_has_paused(tmp_path, samples):
+    soundfile.write(tmp_path / "a.wav", samples, 16000)
+    command = [sys.executable, "-m", "mwslc_tf", "stream", tmp_path / "a.wav", *OPTIONS, "--stdout"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "pipesize": 4096}
+    with subprocess.Popen(command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes) as process:
+        assert any(json.loads(line).get("time_s", 0) > 0.09 for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
 
 
 def test_a_sound_cards_overrun_and_loss_are_reported(samples, monkeypatch, capsys):

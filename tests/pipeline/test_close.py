@@ -170,3 +170,14 @@ def test_the_commands_name_channels_and_no_directions(interview, tmp_path, monke
     assert "--array close" in capsys.readouterr().err
     assert main(["locate", "b.wav", "--array", SQUARE, "--json", "--speakers", "1"]) == 0
     assert strict_json(capsys.readouterr().out)["speakers"][0]["channel"] is None
+
+
+def test_a_streams_utterances_have_each_persons_first_word(interview):
+    audio, references = interview
+    utterances = [one for block in streamed(Stream("close", utterances=True), audio) for one in block.utterances]
+    assert [(one.id, one.channel) for one in utterances] == [(1, 1), (2, 0)]
+    for one, start_s in zip(utterances, STARTS_S, strict=True):
+        assert one.start_s < start_s < start_s + TURN_S - 0.1 < one.end_s < start_s + TURN_S + 0.6
+        reference = references[round(16000 * one.start_s) : round(16000 * one.end_s), one.channel]
+        assert plain_si_sdr(one.audio, reference) > 10
+        assert one.audio[:8000].std() > 0.7 * reference[:8000].std()

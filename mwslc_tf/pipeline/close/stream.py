@@ -13,6 +13,7 @@ from mwslc_tf.core.results import StreamBlock, StreamSpeaker
 from mwslc_tf.inputs.channels import finite_channels
 from mwslc_tf.pipeline.close.signals import check_channel_count
 from mwslc_tf.pipeline.close.speech import speech_probability
+from mwslc_tf.pipeline.close.utterances import CloseUtterances
 from mwslc_tf.runtime.small_networks import SmallNetworks
 
 _HEARD_FRAMES = 24  # The speech detector gets this many of the latest frames.
@@ -79,7 +80,9 @@ class _People:
 class CloseStream:
     """Does the work of `Stream` for close microphones. The first block of audio settles the number of channels."""
 
-    def __init__(self, sample_rate: int, delay_s: float, reduces_noise: bool, networks: SmallNetworks) -> None:
+    def __init__(
+        self, sample_rate: int, delay_s: float, reduces_noise: bool, networks: SmallNetworks, utterances: bool = False
+    ) -> None:
         self._sample_rate, self._reduces_noise, self._networks = sample_rate, reduces_noise, networks
         self._stft, self._istft, self._channels = NativeStft(sample_rate, 0), NativeIstft(), 0
         self._delay_frames = round(delay_s * self._stft.frame_rate)
@@ -88,6 +91,7 @@ class CloseStream:
         self._presences: deque[np.ndarray] = deque(maxlen=_HOLD_FRAMES)
         self._order: list[int] = []  # These are the people's channels, in the order of their ids.
         self._received = self._emitted = 0
+        self._utterances = CloseUtterances(sample_rate) if utterances else None
 
     def push(self, samples: np.ndarray) -> list[StreamBlock]:
         """Return the blocks that these float32 samples (samples, channels) complete. Bad input changes nothing."""
@@ -107,6 +111,8 @@ class CloseStream:
         blocks = self._process(self._stft.flush()) if self._channels else []
         while self._waiting:
             blocks += self._blocks(self._waiting.popleft())
+        if self._utterances is not None and blocks:
+            blocks[-1].utterances.extend(self._utterances.flush())
         return blocks
 
     def _process(self, spectrum: np.ndarray) -> list[StreamBlock]:
@@ -137,6 +143,7 @@ class CloseStream:
                     )
                     for number, channel in enumerate(self._order, 1)
                 ]
-                blocks.append(StreamBlock(self._emitted, len(part), speakers))
+                finished = [] if self._utterances is None else self._utterances.add(part, frame.presence, self._order)
+                blocks.append(StreamBlock(self._emitted, len(part), speakers, utterances=finished))
                 self._emitted += len(part)
         return blocks

@@ -16,7 +16,7 @@ SourceSpectra = Callable[[Sequence[int], int, int], np.ndarray]
 
 
 class StreamOutput:
-    """Makes the `StreamBlock`s. A person gets their id when they first speak.
+    """Makes the `StreamBlock`s. A person gets their id when they first speak, or at once if it is given.
 
     `spectra_of(sources, first, stop)` returns those sources' separated frames, (sources, frames, bins). The caller adds
     each input's length to `received`, and the output never runs past that many samples.
@@ -29,6 +29,15 @@ class StreamOutput:
         self._confidences: dict[Person, float] = {}  # This has those who are active.
         self.frames = self._emitted = self.received = 0
         self.look_ahead_s = self._istft.look_ahead_s
+        for person, azimuth_deg in tracker.given.azimuths_deg.items():
+            self.id_of(person, azimuth_deg)
+
+    def id_of(self, person: Person, azimuth_deg: float) -> int:
+        """Return the person's id. Someone who had none is listed from now on, at first with this azimuth."""
+        if person not in self._azimuths_deg:
+            self._istft.add_channel()
+            self._azimuths_deg[person] = azimuth_deg
+        return list(self._azimuths_deg).index(person) + 1
 
     def until(self, frame: int) -> list[StreamBlock]:
         """Return the blocks that the frames before this one complete."""
@@ -49,13 +58,13 @@ class StreamOutput:
         for number, activity in enumerate(self._tracker.activities):
             gains = [activity.gate.gain(frame) for frame in range(first, stop)]
             is_speaking, state = activity.speech.gain(stop - 1) > 0, activity.state_at(stop - 1)
-            if (person := state.attribution.person) is None or not (any(gains) or is_speaking):
+            person = state.attribution.person if self._tracker.is_wanted(number) else None
+            if person is None or not (any(gains) or is_speaking):
                 continue
             if is_speaking:
-                if person not in self._azimuths_deg:
-                    self._istft.add_channel()
-                self._confidences[person] = state.confidence
-                self._azimuths_deg[person] = wrap_azimuth(state.azimuth_deg)
+                azimuth_deg = self._tracker.given.azimuths_deg.get(person, wrap_azimuth(state.azimuth_deg))
+                self.id_of(person, azimuth_deg)
+                self._confidences[person], self._azimuths_deg[person] = state.confidence, azimuth_deg
             if person in self._azimuths_deg:
                 open_sources[number] = (person, gains)
         people = list(self._azimuths_deg)

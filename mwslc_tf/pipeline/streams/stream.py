@@ -1,5 +1,6 @@
 """Provide `Stream`, the public interface for causal separation."""
 
+import logging
 import os
 from collections import deque
 from collections.abc import Sequence
@@ -15,15 +16,20 @@ from mwslc_tf.backend.voices.bands import STEP_FRAMES
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
 from mwslc_tf.core.results import StreamBlock
+from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import FRAME_RATE, HOP, SAMPLE_RATE
 from mwslc_tf.inputs.sources import as_float, checked_rate, real_samples
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.close.signals import names_close
 from mwslc_tf.pipeline.close.stream import CloseStream
+from mwslc_tf.pipeline.close.turns import check_request
+from mwslc_tf.pipeline.files.left_out import unresolved_directions
+from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.pipeline.stand_in import StandIn
 from mwslc_tf.pipeline.streams.input import InputFrame, StreamInput
 from mwslc_tf.pipeline.streams.output import StreamOutput
 from mwslc_tf.pipeline.streams.tracking import StreamTracker
+from mwslc_tf.pipeline.streams.utterances import StreamUtterances
 from mwslc_tf.pipeline.streams.windows import LEAST_DELAY_FRAMES, SlidingWindows
 from mwslc_tf.runtime.bundles.bundle import Bundle, open_model
 from mwslc_tf.runtime.causal_refiner import CausalRefiner
@@ -37,6 +43,7 @@ if TYPE_CHECKING:
 _NUMBERS = (int, float, np.integer, np.floating)
 _LONGEST_DELAY_S = 30
 _BATCHING_FRAMES = 16  # From this delay on, a part of it is spent on running the network once per step.
+_logger = logging.getLogger(__name__)
 
 
 def stream_array(array: ArraySpec | None, model: TrainedModel | Bundle) -> MicrophoneArray:
@@ -57,7 +64,8 @@ class Stream:
     `array`, `model`, `beamformer`, `post_filter`, `networks` and `repairs` are as for `Separator`, but a stream cannot
     estimate its array, as `mwslc calibrate` does, nor recognise "close" microphones. `delay_s` holds the output back,
     so that a speaker is known by the time their first word is due; from a second on, an array's tracks are also cleaner
-    and cost more. Use a stream for one recording, from one thread.
+    and cost more. `directions` are azimuths in degrees: exactly these talkers are returned, in this order. With
+    `utterances`, the blocks also carry each finished `Utterance`. Use a stream for one recording, from one thread.
     """
 
     def __init__(
@@ -71,6 +79,8 @@ class Stream:
         post_filter: bool = True,
         networks: NetworkPaths = None,
         repairs: bool = True,
+        directions: ArrayLike | None = None,
+        utterances: bool = False,
     ) -> None:
         is_post_filtered = BeamformerSettings(beamformer, post_filter).is_post_filtered
         if isinstance(delay_s, bool) or not isinstance(delay_s, _NUMBERS) or not 0 <= delay_s <= _LONGEST_DELAY_S:
@@ -79,7 +89,8 @@ class Stream:
         self._close: CloseStream | None = None
         self._has_ended = False
         if names_close(array):
-            self._close = CloseStream(sample_rate, float(delay_s), post_filter, trained.small_networks)
+            check_request(SpeakerRequest.of(None, None, directions))
+            self._close = CloseStream(sample_rate, float(delay_s), post_filter, trained.small_networks, utterances)
             return
         self._array = stream_array(array, trained)
         if not trained.has_masks:
@@ -89,12 +100,21 @@ class Stream:
         self._delay_frames = delay_frames - (self._network.frames - self._network.fewest_frames)
         self._input, self._mute_cuts = StreamInput(self._array, sample_rate, repairs), CutMuter()
         small, slots = trained.small_networks, self._network.slots
-        self._tracker = StreamTracker(self._array, trained.thresholds, beamformer, slots, self._delay_frames, small)
+        self._tracker = StreamTracker(
+            self._array, trained.thresholds, beamformer, slots, self._delay_frames, small, self._checked(directions)
+        )
+        settings = BeamformerSettings(beamformer, post_filter, small)
         self._refiner = CausalRefiner(small) if is_post_filtered else None
         self._windows: SlidingWindows | None = None
         if is_post_filtered and delay_frames >= LEAST_DELAY_FRAMES:
-            self._windows = SlidingWindows(self._array, small, self._tracker.activities, self._delay_frames)
+            self._windows = SlidingWindows(self._array, settings, self._tracker.activities, self._delay_frames)
         self._output = StreamOutput(self._tracker, sample_rate, self._source_spectra)
+        self._utterances: StreamUtterances | None = None
+        if utterances:
+            estimator = trained.estimator(self._array)
+            self._utterances = StreamUtterances(
+                self._array, sample_rate, settings, estimator, slots, self._tracker, self._output
+            )
         self._is_live = np.ones(len(self._array), bool)
         self._stand_in: StandIn | None = None
         self._waiting: deque[InputFrame] = deque()
@@ -131,7 +151,17 @@ class Stream:
         if missing := -len(self._waiting) % self._network.frames:
             spectrum, is_live = self._waiting[-1]
             self._waiting.extend([InputFrame(np.zeros_like(spectrum), is_live)] * missing)
-        return self._process() + self._output.flush()
+        blocks = self._process() + self._output.flush()
+        if self._utterances is not None and blocks:
+            blocks[-1].utterances.extend(self._utterances.flush())
+        return blocks
+
+    def _checked(self, directions: ArrayLike | None) -> list[float]:
+        """Return the given azimuths as the array sees them, and warn of any that it cannot separate."""
+        request = SpeakerRequest.of(self._array, None, directions)
+        for note in unresolved_directions(Sphere(self._array), request):
+            _logger.warning(note)
+        return [] if request.azimuths_deg is None else request.azimuths_deg.tolist()
 
     def _process(self) -> list[StreamBlock]:
         """Run the network on the waiting frames, track them step by step, and return the blocks that become due."""
@@ -145,11 +175,14 @@ class Stream:
                 # A network that takes single frames can return a whole step's likelihoods with the last of them.
                 step_likelihoods = likelihoods if len(spectrum) == 1 else likelihoods.part(step)
                 tracker.add(spectrum[step], step_likelihoods, sources, step_masks)
-                if self._windows is not None and self._stand_in is None:
-                    self._windows.add(spectrum[step], sources, step_masks)
-                elif self._windows is not None:
-                    self._windows.skip(len(spectrum[step]))
-                blocks += self._output.until(tracker.frames - self._delay_frames)
+                if self._windows is not None:
+                    self._windows.add(spectrum[step], self._is_live, sources, step_masks)
+                due = self._output.until(tracker.frames - self._delay_frames)
+                if self._utterances is not None:
+                    self._utterances.add(spectrum[step], self._is_live, sources, step_masks)
+                    if due:
+                        due[-1].utterances.extend(self._utterances.due())
+                blocks += due
         return blocks
 
     def _source_spectra(self, sources: Sequence[int], first: int, stop: int) -> np.ndarray:

@@ -20,9 +20,10 @@ from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import BINS
 from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.pipeline.streams.activity import SourceActivity
+from mwslc_tf.pipeline.streams.directions import GivenDirections
 from mwslc_tf.runtime.small_networks import SmallNetworks
 
-_LEAST_GAP_DEG = 8.0  # Of two sources that are nearer than this, only the one that spoke last gets masks.
+LEAST_GAP_DEG = 8.0  # Of two sources that are nearer than this, only the one that spoke last gets masks.
 _STEERING_STEPS = 2  # The masks' directions are renewed this many steps apart.
 _CONTEXT_STEPS = 6  # An analysis begins this long before its first segment.
 _WALKING_FRAMES = 96  # Someone who is heard elsewhere within this time takes their source along.
@@ -38,7 +39,9 @@ class StreamTracker:
     """Takes frames as they arrive, and keeps what the output needs of them for `delay_frames`.
 
     Sources are numbered from 0, and `activities` has one entry for each. `steered` maps those that are to get masks, at
-    most `slots` of them, to their azimuth and elevation in degrees. `frames` counts the frames taken so far.
+    most `slots` of them, to their azimuth and elevation in degrees. `frames` counts the frames taken so far, and
+    `active_points` (peaks, 3) has the last step's active peaks, whether or not they are a speaker's. Given
+    `azimuths_deg` are the first sources. The others then only serve as interferers.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class StreamTracker:
         slots: int,
         delay_frames: int,
         networks: SmallNetworks,
+        azimuths_deg: Sequence[float] = (),
     ) -> None:
         self._sphere, self._slots, scores = Sphere(array), slots, scores_of(thresholds)
         self._find_peaks = PeakFinder(self._sphere, thresholds, scores.peak.probability)
@@ -58,9 +62,19 @@ class StreamTracker:
         self._recent = FrameRing((CHUNK_STEPS + _CONTEXT_STEPS) * STEP_FRAMES, (BINS, len(array)), np.complex64)
         self._step_maps: list[LikelihoodMap] = []  # These belong to the step that is not complete yet.
         self.beamformers = OnlineBeamformers(array, beamformer, delay_frames)
+        self.given = GivenDirections(self._sphere, azimuths_deg, scores)
         self.activities: list[SourceActivity] = []
         self.steered: dict[int, tuple[float, float]] = {}
-        self.frames = 0
+        self.frames, self.active_points, self._least_activity = 0, np.zeros((0, 3)), scores.thresholds.activity
+        for number, silent in enumerate(self.given.silent_peaks):
+            self.activities.append(SourceActivity(self._sphere, silent))
+            self.activities[number].add(silent, 0, self._least_confidence)
+            self.beamformers.steer(number, self.activities[number].towards)
+        self._assign_slots()
+
+    def is_wanted(self, source: int) -> bool:
+        """Return whether the source's sound is to be output."""
+        return not self.given or source < len(self.given)
 
     def add(self, spectrum: np.ndarray, maps: LikelihoodMap, sources: list[int], masks: Masks) -> None:
         """Take (frames, bins, microphones) from within one step, with their likelihoods and these sources' masks."""
@@ -77,10 +91,12 @@ class StreamTracker:
     def _track_step(self) -> None:
         maps, self._step_maps = LikelihoodMap.joined(self._step_maps), []
         (peaks,) = self._find_peaks(self._recent.read(self.frames - STEP_FRAMES, self.frames), maps)
+        self.active_points = peaks.points[peaks.activities >= self._least_activity]
+        spoken_peaks = self.given.add(peaks, self._diariser.add(peaks))
         source_of = {activity.latest.tracklet: number for number, activity in enumerate(self.activities)}
         needs_slot = False
         # Tracklets that have a source go first, so that no other takes it.
-        for spoken in sorted(self._diariser.add(peaks), key=lambda spoken: spoken.tracklet not in source_of):
+        for spoken in sorted(spoken_peaks, key=lambda spoken: spoken.tracklet not in source_of):
             number = source_of.get(spoken.tracklet)
             if number is None:
                 if spoken.run is None:
@@ -94,7 +110,8 @@ class StreamTracker:
 
     def _source_for(self, spoken: SpokenPeak) -> int:
         """Return the source for a new tracklet: a silent one in its place, or its walker's, or else a new one."""
-        silent = {number: one for number, one in enumerate(self.activities) if one.heard_at < self.frames}
+        found = list(enumerate(self.activities))[len(self.given) :]
+        silent = {number: one for number, one in found if one.heard_at < self.frames}
         gaps_deg = {number: float(self._sphere.gap_deg(one.point, spoken.peak.point)) for number, one in silent.items()}
         for number in sorted(silent, key=gaps_deg.__getitem__):
             is_theirs = silent[number].latest.attribution.person is spoken.attribution.person
@@ -108,11 +125,12 @@ class StreamTracker:
         return len(self.activities) - 1
 
     def _assign_slots(self) -> None:
-        """Give the slots for masks to the sources that spoke last."""
+        """Give the slots for masks to the given sources, and then to those that spoke last."""
         points = np.reshape([activity.point for activity in self.activities], (-1, 3))
-        is_near = (self._sphere.gap_deg(points[:, None], points) < _LEAST_GAP_DEG).tolist()
+        is_near = (self._sphere.gap_deg(points[:, None], points) < LEAST_GAP_DEG).tolist()
         self.steered = {}
-        for number in sorted(range(len(points)), key=lambda number: -self.activities[number].speech.stop):
+        ranks = [(number >= len(self.given), -one.speech.stop) for number, one in enumerate(self.activities)]
+        for number in sorted(range(len(points)), key=ranks.__getitem__):
             if len(self.steered) < self._slots and not any(is_near[number][other] for other in self.steered):
                 self.steered[number] = self.activities[number].angles_deg
 
