@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from mwslc_tf.cli.hints import hints_from
 from mwslc_tf.core.results import Location
 from mwslc_tf.core.threads import using_threads
-from mwslc_tf.inputs.listing import require_one_recording
+from mwslc_tf.inputs.listing import ListedRecording, require_one_recording
 from mwslc_tf.inputs.verified import VerifiedSource
 from mwslc_tf.outputs.documents import (
     RESULT_VERSION,
@@ -18,13 +18,14 @@ from mwslc_tf.outputs.documents import (
     rttm,
 )
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
+from mwslc_tf.pipeline.files.request import SpeakerRequest
 
 
 @using_threads()
 def run(options: Namespace) -> None:
     pipeline = FilePipeline(options.array, options.model, networks=options.networks, repairs=options.repairs)
     recording = require_one_recording(options.recordings, hints_from(options, pipeline.array))
-    request = pipeline.request(options.speakers, options.directions)
+    request = request_for(options, pipeline, recording)
     with VerifiedSource(recording).verifying() as source:
         located = pipeline.locate(source, request, progress=True)
     if options.json:
@@ -37,6 +38,14 @@ def run(options: Namespace) -> None:
         print_locations(located.locations)
 
 
+def request_for(
+    options: Namespace, pipeline: FilePipeline, recording: ListedRecording, is_alone: bool = True
+) -> SpeakerRequest:
+    """Return what the options say of a recording's speakers. Unless it `is_alone`, it is one of a batch."""
+    turns = None if options.turns is None else options.turns.of(recording, is_alone)
+    return pipeline.request(options.speakers, options.directions, turns)
+
+
 def print_locations(locations: Sequence[Location]) -> None:
     """Print the number of speakers, and a line for each with their azimuth or channel, speaking time and elevation."""
     print(counted(len(locations), "speaker"))
@@ -44,5 +53,6 @@ def print_locations(locations: Sequence[Location]) -> None:
         seconds = sum(end - start for start, end in location.segments)
         azimuth = f"{rounded_azimuth(location.azimuth_deg):5.1f} degrees"
         place = azimuth if location.channel is None else f"channel {location.channel}"
-        line = f"speaker {number}: {place}, {seconds:.1f} s of speech"
+        name = "" if location.name is None else f" ({location.name})"
+        line = f"speaker {number}{name}: {place}, {seconds:.1f} s of speech"
         print(line if location.elevation_deg is None else f"{line}, elevation {location.elevation_deg:.0f} degrees")

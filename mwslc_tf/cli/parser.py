@@ -214,6 +214,7 @@ def _add_separation(parser: _Parser) -> None:
     _add_speakers(parser)
     _add_model(parser)
     _add_repairs(parser)
+    _add_editing(parser)
 
 
 def _add_raw_format(parser: _Parser, source: str) -> None:
@@ -231,6 +232,22 @@ def _add_directions(parser: _Parser) -> None:
     summary = "a speaker's azimuth in degrees, counter-clockwise from +x; repeat it for each one (default: find them)"
     azimuth = _number(float, "an azimuth in degrees; for two speakers, write --direction 40 --direction 155")
     parser.add("--direction DEG", summary, dest="directions", type=azimuth, action="append")
+    summary = "who speaks when, as RTTM or Audacity labels, such as an edited speakers.rttm (default: find out)"
+    parser.add("--turns FILE", summary, type=_turns_file)
+
+
+def _add_editing(parser: _Parser) -> None:
+    parser.switch("--labels", "also write labels.txt, with who speaks when, for Audacity")
+    parser.switch("--room-tone", "also write room_tone.wav, the room's steady sound at its true level, without speech")
+    parser.switch("--mixdown", "also write mixdown.wav, in which all speakers are equally loud, at -23 LUFS")
+    summary = "turn the room and the other speakers down by at most this many dB in each track (default: no limit)"
+    parser.add("--max-attenuation DB", summary, type=_number(float, "a number of dB from 0 up, such as 20", 0))
+
+
+def _turns_file(text: str) -> object:
+    from mwslc_tf.inputs.turns import TurnsFile  # This imports NumPy, which would slow down --help.
+
+    return TurnsFile(Path(text))
 
 
 def _add_model(parser: _Parser, separates: bool = True) -> None:

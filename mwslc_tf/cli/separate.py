@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from mwslc_tf.cli.failures import explain
 from mwslc_tf.cli.hints import hints_from
-from mwslc_tf.cli.locate import print_locations
+from mwslc_tf.cli.locate import print_locations, request_for
 from mwslc_tf.core.errors import InputError, MachineError
 from mwslc_tf.core.messages import collected_messages
 from mwslc_tf.core.results import Location
@@ -22,6 +22,7 @@ from mwslc_tf.inputs.listing import ListedRecording, list_recordings, recording_
 from mwslc_tf.outputs.documents import counted
 from mwslc_tf.outputs.folder import REPORT_FILE, claiming
 from mwslc_tf.outputs.separation import is_finished, separate_to_folder
+from mwslc_tf.pipeline.files.editing import EditingRequest
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
 
 _logger = logging.getLogger(__name__)
@@ -40,6 +41,8 @@ def run(options: Namespace) -> None:
     pipeline = pipeline_of(options)
     pipeline.require_masks()
     pipeline.request(options.speakers, options.directions)  # A batch would repeat its error.
+    if options.turns is not None:
+        options.turns.read()
     hints = hints_from(options, pipeline.array)
     if options.shard is not None or (recording := recording_or_none(options.recordings, hints)) is None:
         index, shards = options.shard or (1, 1)
@@ -59,12 +62,20 @@ def pipeline_of(options: Namespace) -> FilePipeline:
 
 
 def separate_one(
-    options: Namespace, pipeline: FilePipeline, recording: ListedRecording, folder: Path, progress: bool = False
+    options: Namespace,
+    pipeline: FilePipeline,
+    recording: ListedRecording,
+    folder: Path,
+    progress: bool = False,
+    is_alone: bool = True,
 ) -> list[Location]:
     """Separate one recording into the folder, as the options ask, and return its speakers."""
-    request = pipeline.request(options.speakers, options.directions)
+    request = request_for(options, pipeline, recording, is_alone)
     details = {"model": options.model, "networks": options.networks}
     settings = {"overwrite": options.overwrite, "report": options.report, "track_format": options.track_format}
+    settings["editing"] = EditingRequest(options.room_tone, options.mixdown, options.max_attenuation)
+    settings["labels"] = options.labels or (options.turns is not None and options.turns.has_labels)
+    settings["turns_path"] = None if options.turns is None else options.turns.path
     with claiming(folder):
         return separate_to_folder(pipeline, recording, folder, details, request, progress=progress, **settings)
 
@@ -112,7 +123,8 @@ def _try(options: Namespace, recording: ListedRecording, pipeline: FilePipeline 
     """Separate a recording with this pipeline or the worker's, and return its messages to be shown with its name."""
     with collected_messages() as messages:
         try:
-            speakers = separate_one(options, pipeline or _worker_pipeline, recording, options.output / recording.name)
+            folder = options.output / recording.name
+            speakers = separate_one(options, pipeline or _worker_pipeline, recording, folder, is_alone=False)
         except Exception as error:  # Whatever went wrong with this recording, the others still get their turn.
             message, status = explain(error)
             return _Outcome(status, [*messages, message])

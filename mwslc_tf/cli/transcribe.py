@@ -69,7 +69,7 @@ def _from_recording(options: Namespace) -> Transcript:
     if folder is None:
         raise InputError(f"give -o a folder for the tracks and the transcript of {recording.title}")
     refuse_to_replace_transcript(folder, options.overwrite)
-    if is_separated := not options.overwrite and is_finished(recording, folder):
+    if is_separated := not options.overwrite and options.turns is None and is_finished(recording, folder):
         _logger.info("the tracks in %s are used, whatever options made them; add --overwrite to redo them", folder)
     else:
         refuse_to_replace(folder, options.overwrite, recording.files)

@@ -72,12 +72,17 @@ class Rig:
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """A recording's speakers, by rising azimuth or as given. Their tracks have the recording's rate and length."""
+    """A recording's speakers, by rising azimuth or as given. Their tracks have the recording's rate and length.
+
+    So have `room_tone` and `mixdown`, which are float32 (samples,) if they were asked for. A mixdown needs a speaker.
+    """
 
     speakers: list[Speaker]
     sample_rate: int
     left_out: list[LeftOut] = field(default_factory=list)
     rig: Rig | None = None
+    room_tone: np.ndarray | None = field(default=None, repr=False)
+    mixdown: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -89,10 +89,23 @@ def fit_sentence(delay_error_m: float | None, distance_error_m: float | None) ->
 
 def rttm(name: str, locations: Sequence[Location]) -> str:
     """Return the diarisation in NIST's RTTM format, with one line for each segment in the order of time."""
-    turns = sorted((*segment, number) for number, one in enumerate(locations, 1) for segment in one.segments)
     return "".join(
-        f"SPEAKER {rttm_token(name)} 1 {start:.3f} {end - start:.3f} <NA> <NA> speaker_{number} <NA> <NA>\n"
-        for start, end, number in turns
+        f"SPEAKER {rttm_token(name)} 1 {start:.3f} {end - start:.3f} <NA> <NA> {'_'.join(label.split())} <NA> <NA>\n"
+        for start, end, _, label in _labelled_turns(locations)
+    )
+
+
+def audacity_labels(locations: Sequence[Location]) -> str:
+    """Return the diarisation as a file of labels that Audacity imports."""
+    return "".join(f"{start:.6f}\t{end:.6f}\t{label}\n" for start, end, _, label in _labelled_turns(locations))
+
+
+def _labelled_turns(locations: Sequence[Location]) -> list[tuple[float, float, int, str]]:
+    """Return each segment's start and end, and its speaker's number and label, in the order of time."""
+    return sorted(
+        (*segment, number, one.name or f"speaker_{number}")
+        for number, one in enumerate(locations, 1)
+        for segment in one.segments
     )
 
 

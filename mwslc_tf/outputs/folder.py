@@ -17,7 +17,8 @@ from mwslc_tf.core.locks import locking
 from mwslc_tf.core.results import RESULT_FILE
 from mwslc_tf.core.storage import check_free_space, read_json
 
-RTTM_FILE = "speakers.rttm"
+RTTM_FILE, LABELS_FILE = "speakers.rttm", "labels.txt"
+STEMS = ROOM_TONE, MIXDOWN = "room_tone", "mixdown"  # Each names both a file and its key in `result.json`.
 REPORT_FILE = "report.html"
 REPORT_MIXTURE = "report_mixture.wav"  # It is now only staged, but lies beside a long report of version 1.
 TRANSCRIPT_FILE = "transcript.json"
@@ -29,6 +30,11 @@ _STAGING, _ASIDE, _LOCK = ".partial-results", ".earlier-results", ".mwslc-lock"
 def track_name(number: int, track_format: str = "float") -> str:
     """Return the file name for the speaker with that number, counted from 1."""
     return f"speaker_{number}{TRACK_SUFFIXES[track_format]}"
+
+
+def stem_name(stem: str, track_format: str = "float") -> str:
+    """Return the file name for one of the `STEMS`."""
+    return stem + TRACK_SUFFIXES[track_format]
 
 
 @contextmanager
@@ -69,7 +75,7 @@ def refuse_to_replace(folder: Path, overwrite: bool, inputs: Collection[Path], a
 def results_in(folder: Path, also: Collection[str] = ()) -> list[Path]:
     """Return the files that new results replace, with `result.json` first and with those named in `also`.
 
-    A report or a FLAC track counts only if `result.json` lists it, because it may otherwise be the user's own file.
+    An optional file, such as a report, counts only if `result.json` lists it. It may otherwise be the user's own.
     """
     names = {RESULT_FILE, RTTM_FILE, *also, *_optional_files(folder / RESULT_FILE)}
     found = [path for path in folder.glob("*") if path.name in names or re.fullmatch(r"speaker_\d+\.wav", path.name)]
@@ -77,12 +83,15 @@ def results_in(folder: Path, also: Collection[str] = ()) -> list[Path]:
 
 
 def _optional_files(result_path: Path) -> list[str]:
-    """Return the names of the report and the FLAC tracks that this `result.json` lists, and of its transcript."""
+    """Return the names of the optional files that this `result.json` lists, and of its transcript."""
     names: list[str] = []
     with suppress(InputError, AttributeError, TypeError):
         result = read_json(result_path)
         if result.get("report"):
             names += [REPORT_FILE, REPORT_MIXTURE]
+        if result.get("labels"):
+            names.append(LABELS_FILE)
+        names += [name for stem in STEMS if (name := result.get(stem)) in (stem_name(stem), stem_name(stem, "flac"))]
         if result.get("track_format") == "flac":
             names += [track_name(number + 1, "flac") for number in range(len(result.get("speakers")))]
     with suppress(InputError, AttributeError):  # A transcript would not fit the new tracks and their numbers.

@@ -27,6 +27,7 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "takes": ("recordings", "the number of speakers found in real takes"),
     "people": ("conversations", "people who move, take turns and stand anywhere"),
     "conversation": ("turns", "lost turns and phantom segments in spontaneous talk"),
+    "given-turns": ("given_turns", "separation with given turns, against guided source separation"),
     "meetings": ("conversations", "diarisation and separation in long meetings"),
     "treble": ("treble", "separation from 8 to 20 kHz"),
     "close": ("close", "people who each have their own microphone"),

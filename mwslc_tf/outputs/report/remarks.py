@@ -25,17 +25,19 @@ def remarks(recording: Located) -> Iterator[str]:
     for number, location in enumerate(recording.locations, 1):
         if not location.segments:
             yield f"no speech was found for speaker {number}; check --speakers or --direction"
-    places = []
+    places, has_given_turns = [], any(location.name for location in recording.locations)
+    remedy = "add a turn" if has_given_turns else "raise --speakers"
     for sound in recording.left_out:
         if sound.channel is not None:
-            yield f"the sound at channel {sound.channel} is in no track ({sound.reason}); to keep it, raise --speakers"
+            yield f"the sound at channel {sound.channel} is in no track ({sound.reason}); to keep it, {remedy}"
         elif len(sound.path):
             places.append(f"{sound.azimuth_deg:.0f}° at {duration(sound.path[0, 0])} ({sound.reason})")
         else:
             times = " and ".join(f"from {duration(start)} to {duration(end)}" for start, end in sound.segments)
             yield f"the tracks are silent {times}, because there are {sound.reason}"
     if places:
-        yield f"the sound from {', '.join(places)} is in no track; to keep it, raise --speakers or add a --direction"
+        remedy += "" if has_given_turns else " or add a --direction"
+        yield f"the sound from {', '.join(places)} is in no track; to keep it, {remedy}"
 
 
 def _how_well(rig: Rig, aperture_m: float) -> str:

@@ -27,14 +27,19 @@ class CloseRecording:
 
     def tracks(self, beamformer: BeamformerSettings) -> Iterator[np.ndarray]:
         """Yield the tracks as float32 blocks (samples, speakers). Without the post-filter, they keep their noise."""
-        signals, channels = self.signals, self._people[: len(self.locations)]
+        signals = self.signals
         stft, istft, first, remaining = signals.new_stft(), NativeIstft(), 0, signals.samples
         shown_bins = np.minimum(np.searchsorted(stft.frequencies, FREQUENCIES), stft.hop)
         with progress_bar("separating", signals.samples, self._progress) as bar:
             for spectrum, masks, _ in signals.masked(self._people, beamformer.post_filter):
-                shown = masks[:, shown_bins][..., channels].repeat(2, axis=0)  # Its frames are half as long.
+                times_s = (first + np.arange(len(spectrum))) / stft.frame_rate
+                shown = self._routed(masks[:, shown_bins], times_s).repeat(2, axis=0)  # Its frames are half as long.
                 self.overview.add_masks(round(first / stft.frame_rate * FRAME_RATE), shown)
-                audio = istft.push(spectrum[..., channels])[:remaining]
+                audio = istft.push(self._routed(spectrum, times_s))[:remaining]
                 first, remaining = first + len(spectrum), remaining - len(audio)
                 yield audio * np.float32(signals.scale)
                 bar.update(len(audio))
+
+    def _routed(self, values: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+        """Return each speaker's values (frames, bins, speakers), given the channels' in the frames at these times."""
+        return values[..., self._people[: len(self.locations)]]

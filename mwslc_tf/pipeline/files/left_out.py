@@ -17,6 +17,7 @@ from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import FRAME_RATE
 from mwslc_tf.pipeline.files.request import MAX_SPEAKERS, SpeakerRequest
 from mwslc_tf.pipeline.files.working_microphones import Period
+from mwslc_tf.pipeline.given_turns import NO_TURN
 from mwslc_tf.preprocessing.diagnosis.faults import channels_that
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
@@ -28,6 +29,7 @@ _CAUSES = {  # These are in the order in which a rising --speakers takes them in
     clustering.TOO_FAINT: "it is too faint",
     clustering.LIKELY_REFLECTION: "it is likely a reflection",
     OTHER_DIRECTION: "no --direction is near it",
+    NO_TURN: "it is in no turn",
 }
 _MOST_NAMED = 3
 _LEAST_LISTED_S = 0.5  # Less of a source that is otherwise in a track is not worth a warning.
@@ -88,7 +90,9 @@ def warn_of_left_out(left_out: Sequence[LeftOut], speakers: int, request: Speake
         places = [_describe_place(sound) for sound in sounds[:_MOST_NAMED]]
         if len(sounds) > _MOST_NAMED:
             places.append(f"{len(sounds) - _MOST_NAMED} more places")
-        if request.azimuths_deg is not None:
+        if reason == NO_TURN:
+            remedy = "add a turn"
+        elif request.azimuths_deg is not None:
             remedy = f"add --direction {sounds[0].azimuth_deg:.0f}, or give no --direction to have speakers followed"
         elif needed <= MAX_SPEAKERS:
             remedy = f"give --speakers {needed}"

@@ -28,13 +28,23 @@ def within_runs(tracklet_segments: Sequence[TrackletSegment], runs: Sequence[Spe
 def location_of(
     sphere: Sphere, tracklet_segments: Sequence[TrackletSegment], runs: Sequence[SpeechRun], seconds: float
 ) -> Location:
-    """Return the location of a source that speaks in these runs, in a recording of that many seconds.
+    """Return the location of a source that speaks in these runs, in a recording of that many seconds."""
+    speech, confidences = [run.span_s(seconds) for run in runs], [round(run.confidence, 3) for run in runs]
+    return location_during(sphere, within_runs(tracklet_segments, runs), speech, confidences, seconds)
+
+
+def location_during(
+    sphere: Sphere,
+    tracklet_segments: Sequence[TrackletSegment],
+    speech: list[tuple[float, float]],
+    confidences: list[float],
+    seconds: float,
+) -> Location:
+    """Return the location of a source with these speech segments, each of which some tracklet segment reaches into.
 
     The tracklet segments are in the order of time. The direction is the weighted mean within the place where the source
     has the most support, so it never lies between two seats.
     """
-    tracklet_segments = within_runs(tracklet_segments, runs)
-    speech = [run.span_s(seconds) for run in runs]
     tracked, lines = lines_of(tracklet_segments).point, lines_of(tracklet_segments, for_steering=True)
     supports_s = np.array([segment.support_s for segment in tracklet_segments])
     is_near = sphere.gap_deg(tracked[np.argsort(supports_s)[-_MOST_COMPARED:], None], tracked) < SAME_PLACE_DEG
@@ -52,7 +62,7 @@ def location_of(
         azimuth_deg,
         speech,
         segment_azimuths_deg=azimuths_deg,
-        segment_confidences=[round(run.confidence, 3) for run in runs],
+        segment_confidences=confidences,
         elevation_deg=None if sphere.array.is_line else elevation_deg,
         path=_path(sphere, tracklet_segments, seconds),
     )

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -13,10 +14,12 @@ from mwslc_tf.backend.estimator import NO_MASKS, Estimator
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.inputs.sources import AudioSource
+from mwslc_tf.inputs.turns import GivenTurn, turns_within
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.close.recording import CloseRecording
 from mwslc_tf.pipeline.close.signals import CloseSignals, names_close, open_close
-from mwslc_tf.pipeline.close.turns import check_request, detect_turns
+from mwslc_tf.pipeline.close.turn_channels import GivenCloseRecording
+from mwslc_tf.pipeline.close.turns import channel_sounds, check_request, detect_turns
 from mwslc_tf.pipeline.files.left_out import unresolved_directions
 from mwslc_tf.pipeline.files.located import Located, Signals
 from mwslc_tf.pipeline.files.recording import LocatedRecording
@@ -63,8 +66,12 @@ class FilePipeline:
         if not (self.has_masks or self.is_close):
             raise InputError(NO_MASKS)
 
-    def request(self, count: int | None, directions: ArrayLike | None) -> SpeakerRequest:
-        """Return the request for a count and for azimuths in degrees, or raise an `InputError`."""
+    def request(
+        self, count: int | None, directions: ArrayLike | None, turns: Sequence[GivenTurn] | None = None
+    ) -> SpeakerRequest:
+        """Return the request for a count, azimuths in degrees or turns, or raise an `InputError`."""
+        if turns is not None:
+            return SpeakerRequest.of_turns(turns, count, directions)
         request = SpeakerRequest.of(self.array, count, directions)
         if self.is_close:
             check_request(request)
@@ -95,6 +102,9 @@ class FilePipeline:
         """Return an opened recording with its speakers found, and warn of any sound that will be in no track."""
         if not isinstance(whole, CloseSignals):
             return self.locate_in_array(whole, request, progress)
+        if request.turns is not None:
+            turns = turns_within(request.turns, whole.seconds)
+            return GivenCloseRecording(whole, turns, channel_sounds(whole, self._networks, progress), progress)
         check_request(request, whole.source.channels)
         recording = CloseRecording(whole, detect_turns(whole, request.count, self._networks, progress), progress)
         if recording.why_no_speakers is not None:
@@ -105,7 +115,9 @@ class FilePipeline:
         self, whole: MicrophoneSignals, request: SpeakerRequest, progress: bool = False
     ) -> LocatedRecording:
         """Do the work of `locate_in` for an array."""
-        if self.array is None:
+        if request.turns is not None:
+            request = SpeakerRequest(turns=turns_within(request.turns, whole.seconds))
+        elif self.array is None:
             request = SpeakerRequest.of(whole.array, request.count, request.azimuths_deg)
         signals, estimator = self._without_dead(whole, self._estimator or self._model.estimator(whole.array))
         if request.azimuths_deg is not None:  # The live microphones can form a line, which mirrors the azimuths.

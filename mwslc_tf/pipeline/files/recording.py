@@ -1,8 +1,9 @@
 """Run both passes over a recording of any length, block by block, without ever holding all of its audio."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from mwslc_tf.core.geometry import unit_vectors, wrap_azimuth
 from mwslc_tf.core.results import LeftOut, Location
 from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, Sphere
 from mwslc_tf.core.stft import BINS, FREQUENCIES, SAMPLE_RATE, frame_count
+from mwslc_tf.inputs.turns import GivenTurn
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.files import left_out
 from mwslc_tf.pipeline.files.feature_cache import FeatureCache
@@ -28,7 +30,8 @@ from mwslc_tf.pipeline.files.frames import FrameReader, progress_bar, spans
 from mwslc_tf.pipeline.files.locations import location_of, within_runs
 from mwslc_tf.pipeline.files.overview import Overview
 from mwslc_tf.pipeline.files.request import SpeakerRequest
-from mwslc_tf.pipeline.files.second_pass import SeparationWindow, TrackedSpeaker, TrebleSeparator
+from mwslc_tf.pipeline.files.second_pass import PathWindow, SeparationWindow, TrackedSpeaker, TrebleSeparator
+from mwslc_tf.pipeline.files.turn_directions import TurnDirections
 from mwslc_tf.pipeline.files.working_microphones import Period, WorkingMicrophones, at_first_microphone
 from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
@@ -52,7 +55,7 @@ class MaskedWindow(NamedTuple):
     period: Period
     first: int
     spectrum: np.ndarray
-    window: SeparationWindow
+    window: PathWindow
     masks: Masks | None
 
 
@@ -80,7 +83,13 @@ class LocatedRecording:
         self.tracker = FileTracker(self._sphere, SegmentAnalyser(self._sphere, thresholds, networks))
         self.locations: list[Location] = []
         self._speakers: list[TrackedSpeaker] = []
-        others = self._find_speakers() if request.azimuths_deg is None else self._follow_azimuths(request.azimuths_deg)
+        self._window: Callable[[int, int], PathWindow] = partial(SeparationWindow, self._sphere, self._speakers)
+        if request.turns is not None:
+            others = self._follow_turns(request.turns)
+        elif request.azimuths_deg is not None:
+            others = self._follow_azimuths(request.azimuths_deg)
+        else:
+            others = self._find_speakers()
         self.left_out = [self._left_out(source) for source in others]
         self.left_out += left_out.without_direction(self._microphones.periods, signals.seconds)
 
@@ -110,12 +119,12 @@ class LocatedRecording:
         """Return the tracks as consecutive float32 blocks (samples, speakers). There must be a speaker."""
         has_treble = self.signals.source.sample_rate > SAMPLE_RATE and beamformer.keeps_treble
         treble = TrebleSeparator(self.signals, beamformer.is_post_filtered) if has_treble else None
-        return self.signals.tracks(self._separated(beamformer, treble), len(self._speakers), has_treble)
+        return self.signals.tracks(self._separated(beamformer, treble), len(self.locations), has_treble)
 
     def masks(self) -> Masks:
         """Return the speakers' masks over the whole recording. They are 0 where a speaker's track is silenced."""
-        both = np.zeros((2, self._frames, BINS, len(self._speakers)), np.float32)
-        if self._speakers:
+        both = np.zeros((2, self._frames, BINS, len(self.locations)), np.float32)
+        if self.locations:
             for (start, stop, *_), first, spectrum, window, masks in self.windows():
                 if masks is not None:
                     gated = np.stack([masks.ratio, masks.direct]) @ window.gains(spectrum, masks)
@@ -128,7 +137,7 @@ class LocatedRecording:
         for period in self._microphones.spans(_WINDOW_FRAMES, _WINDOW_FRAMES):
             first = max(0, period.start - _CONTEXT_FRAMES)
             spectrum = reader.read(first, period.stop + _CONTEXT_FRAMES)
-            window, masks = SeparationWindow(self._sphere, self._speakers, first, len(spectrum)), None
+            window, masks = self._window(first, len(spectrum)), None
             if window.paths and period.array is not None:
                 known = unit_vectors(*window.angles_deg).reshape(-1, 3)
                 spectrum = self._microphones.completed(spectrum, first, list(known))
@@ -204,6 +213,14 @@ class LocatedRecording:
             self._speakers.append(TrackedSpeaker(steered, np.array([[0, np.inf]])))
         return elsewhere
 
+    def _follow_turns(self, turns: Sequence[GivenTurn]) -> list[SourceCluster]:
+        """List a speaker for each name, whose track is open in their turns, and return the sound in no turn."""
+        self._track()
+        segments, (speakers, others) = self.tracker.tracklet_segments, self._diarise(None)
+        directions = TurnDirections(self._sphere, turns, segments, speakers, others, self.signals.seconds)
+        self.locations, self._window = directions.locations, directions.window
+        return directions.others
+
     def _left_out(self, source: SourceCluster) -> LeftOut:
         """Return a source that gets no track, with all the times in which it was tracked."""
         runs = scored_runs(source.segments, source.log_odds, self._scores.segment, LEAST_ACTIVITY)
@@ -214,7 +231,7 @@ class LocatedRecording:
         """Yield the tracks' spectra (frames, bins + treble bins, speakers), with a cross-fade between windows."""
         fade = np.sin(np.pi / 2 * (np.arange(_FADE_FRAMES, dtype=np.float32) + 0.5) / _FADE_FRAMES)[:, None, None] ** 2
         frequencies = np.append(FREQUENCIES, [] if treble is None else treble.frequencies)
-        tail = np.zeros((0, len(frequencies), len(self._speakers)), np.complex64)
+        tail = np.zeros((0, len(frequencies), len(self.locations)), np.complex64)
         with progress_bar("separating", self._frames, self._progress) as bar:
             for period, first, spectrum, window, masks in self.windows():
                 start, stop, is_live, array = period

@@ -1,5 +1,6 @@
 """Check what the caller knows of a recording's speakers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +9,35 @@ from numpy.typing import ArrayLike
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray, angular_distance
 from mwslc_tf.core.shapes import checked_array
+from mwslc_tf.inputs.turns import GivenTurn
 
 MAX_SPEAKERS = 12
 MAX_CLOSE_SPEAKERS = 16
+MAX_NAMES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class SpeakerRequest:
-    """Holds the speakers' count and azimuths (speakers,), where known. A line array has them mirrored to its front."""
+    """Holds the speakers' count and azimuths (speakers,), or their turns, where known.
+
+    A line array has the azimuths mirrored to its front.
+    """
 
     count: int | None = None
     azimuths_deg: np.ndarray | None = None
+    turns: Sequence[GivenTurn] | None = None
+
+    @classmethod
+    def of_turns(cls, turns: Sequence[GivenTurn], count: int | None, directions: ArrayLike | None) -> "SpeakerRequest":
+        """Return the request for given turns, or raise an `InputError` if they conflict with the other arguments."""
+        names = len({turn.name for turn in turns})
+        if directions is not None:
+            raise InputError("--turns and --direction cannot be combined; leave out --direction, which is then found")
+        if count not in (None, names):
+            raise InputError(f"--speakers is {count}, but --turns names {names}; leave out --speakers")
+        if names > MAX_NAMES:
+            raise InputError(f"--turns has {names} different names; give up to {MAX_NAMES}, with one for each speaker")
+        return cls(turns=turns)
 
     @classmethod
     def of(

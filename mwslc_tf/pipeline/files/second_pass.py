@@ -4,6 +4,7 @@ Masks and beamformers work on paths, and not on speakers. `SeparationWindow` cho
 path's output to the track of whoever speaks there. `TrebleSeparator` adds the treble, which is the band above 8 kHz.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,15 +54,35 @@ class TrackedSpeaker:
         return lines_of(self.tracklet_segments)
 
 
-class SeparationWindow:
-    """Holds the `paths` of everyone who could be speaking in a range of frames.
+def frame_times_s(first_frame: int, frames: int) -> np.ndarray:
+    """Return the times (frames,) of the frames' centres."""
+    return (first_frame + np.arange(frames)) / FRAME_RATE
+
+
+class PathWindow(ABC):
+    """Links some speakers' tracklet segments into the `paths` of a range of frames.
 
     `angles_deg` has the paths' azimuths and elevations as `Estimator.masks` takes them. Each is (paths,) if nothing
     moves, and otherwise has a row for every `SEGMENT_FRAMES` frames.
     """
 
+    def __init__(self, sphere: Sphere, speaker_of: dict[TrackletSegment, int], times_s: np.ndarray) -> None:
+        self.paths = link_into_paths(sphere, list(speaker_of), speaker_of)
+        middles_s = times_s[::SEGMENT_FRAMES] + SEGMENT_FRAMES / 2 / FRAME_RATE
+        per_path = [directions_along(sphere, path, middles_s) for path in self.paths]
+        towards = np.reshape(per_path, (-1, len(middles_s), 3))
+        self.angles_deg = angles_of(towards[:, 0] if (towards == towards[:, :1]).all() else towards.swapaxes(0, 1))
+
+    @abstractmethod
+    def gains(self, spectrum: np.ndarray, masks: Masks) -> np.ndarray:
+        """Return the gains (frames, paths, speakers) from the paths' outputs to the speakers' tracks, from 0 to 1."""
+
+
+class SeparationWindow(PathWindow):
+    """Holds the paths of everyone who could be speaking in a range of frames."""
+
     def __init__(self, sphere: Sphere, speakers: Sequence[TrackedSpeaker], first_frame: int, frames: int) -> None:
-        self._times_s = (first_frame + np.arange(frames)) / FRAME_RATE
+        self._times_s = frame_times_s(first_frame, frames)
         self._to_speech_s = np.array([speaker.time_to_speech_s(self._times_s) for speaker in speakers])
         self._is_nearby = self._to_speech_s < _NEARBY_S
         self._is_active = self._is_nearby & (self._to_speech_s <= np.maximum(self._to_speech_s.min(axis=0), _MARGIN_S))
@@ -70,11 +91,7 @@ class SeparationWindow:
             for speaker in np.flatnonzero(self._is_active.any(axis=1)).tolist()
             for segment in speakers[speaker].tracklet_segments_near(self._times_s[0], self._times_s[-1])
         }
-        self.paths = link_into_paths(sphere, list(self._speaker_of), self._speaker_of)
-        middles_s = self._times_s[::SEGMENT_FRAMES] + SEGMENT_FRAMES / 2 / FRAME_RATE
-        per_path = [directions_along(sphere, path, middles_s) for path in self.paths]
-        towards = np.reshape(per_path, (-1, len(middles_s), 3))
-        self.angles_deg = angles_of(towards[:, 0] if (towards == towards[:, :1]).all() else towards.swapaxes(0, 1))
+        super().__init__(sphere, self._speaker_of, self._times_s)
 
     def gains(self, spectrum: np.ndarray, masks: Masks) -> np.ndarray:
         """Return the gains (frames, paths, speakers) from the paths' outputs to the speakers' tracks, from 0 to 1.

@@ -29,9 +29,9 @@ def words(
 ) -> Output:
     """Count Whisper's word errors on the tracks of simulated meetings. This needs pip install ".[words]".
 
-    The systems microphone, direct and gss are told who speaks when; mwslc, linear and stream are the product. Paths in
-    --commands must be absolute. The cache keeps the meetings, and each system's tracks and transcripts under its
-    name, so after changing a system, name it with --again.
+    The systems microphone, direct, gss and turns are told who speaks when; turns, mwslc, linear and stream are the
+    product. Paths in --commands must be absolute. The cache keeps the meetings, and each system's tracks and
+    transcripts under its name, so after changing a system, name it with --again.
     """
     from benchmarks.words.errors import count_errors, error_rows  # Without the extra, --help must still work.
 

@@ -14,6 +14,7 @@ import soundfile
 from benchmarks.scene import BenchmarkScene, TruePerson
 from benchmarks.scenes.scripted import samples
 from benchmarks.words import gss
+from mwslc_tf import Separator
 from mwslc_tf.core.results import RESULT_FILE
 from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.core.storage import read_document, write_document
@@ -33,8 +34,17 @@ TOLD: dict[str, Callable[[BenchmarkScene], Sequence[np.ndarray]]] = {  # Each re
     "microphone": lambda scene: [scene.first_microphone] * len(scene.people),
     "direct": lambda scene: list(scene.references.T),
     "gss": lambda scene: list(gss.separate(scene)),
+    "turns": lambda scene: list(separate_given_turns(scene)),
 }
 _WINDOW = 30 * SAMPLE_RATE
+
+
+def separate_given_turns(scene: BenchmarkScene) -> np.ndarray:
+    """Return the product's tracks (people, samples) for each person's true utterances, as `--turns` gives them."""
+    turns = {str(index): [span[:2] for span in person.utterances] for index, person in enumerate(scene.people)}
+    speakers = Separator(scene.array.positions).separate(scene.audio, scene.sample_rate, turns=turns).speakers
+    track_of = {speaker.name: speaker.audio for speaker in speakers}
+    return np.array([track_of[name] for name in turns])
 
 
 def cached_texts(
