@@ -3,18 +3,20 @@
 import math
 import re
 import textwrap
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from html import escape
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from mwslc_tf.outputs.transcript import Transcript, TranscriptTurn
+from mwslc_tf.outputs.transcript import TimedWord, Transcript, TranscriptTurn
 from mwslc_tf.outputs.transcript_text import timestamp
 
 _LINE_CHARACTERS = 42  # Two such lines, shown for one to seven seconds, are the custom in broadcasting.
 _SHORTEST_S, _LONGEST_S = 1.0, 7.0
 _LEAST_S = 0.1  # A cue must end after it starts, even if another one follows at once.
-_SENTENCE_ENDS = tuple(".?!\u3002\uff01\uff1f")
+# A cut after a sentence or a clause may lie this share of the text further from its middle than any other cut.
+_CUT_BONUS = dict.fromkeys(".?!\u3002\uff01\uff1f", 0.35) | dict.fromkeys(",;:\u3001\uff0c", 0.2)
 # SRT has no escapes. Players read these as the start of a tag, a style, a line break, an entity or a cue's times.
 _SRT_MARKUP = re.compile(r"[<{\\]|&(?=[\w#]+;)|--(?=>)")
 
@@ -50,31 +52,35 @@ def _times(cue: _SubtitleCue) -> str:
 
 
 def _cues(transcript: Transcript) -> Iterator[_SubtitleCue]:
-    """Yield all cues in the order of their starts. A brief one stays longer, until the next one starts."""
-    cues = [cue for turn in transcript.turns for cue in _cues_of(turn, transcript.names[turn.speaker])]
+    """Yield all cues in the order of their starts. A brief one stays longer, as far as that makes no new overlap."""
+    cues = [
+        cue for turn in transcript.turns for cue in _cues_of(transcript.names[turn.speaker], turn.words, _pieces(turn))
+    ]
     cues.sort(key=lambda cue: cue.start_s)
+    starts_s = [*(cue.start_s for cue in cues), math.inf]
     for index, cue in enumerate(cues, 1):
-        next_start_s = cues[index].start_s if index < len(cues) else math.inf
-        readable_s = min(cue.start_s + _SHORTEST_S, next_start_s)
+        readable_s = min(cue.start_s + _SHORTEST_S, starts_s[bisect_left(starts_s, cue.end_s, index)])
         yield cue._replace(end_s=max(cue.end_s, readable_s, cue.start_s + _LEAST_S))
 
 
-def _cues_of(turn: TranscriptTurn, name: str) -> Iterator[_SubtitleCue]:
-    """Yield a turn's cues. Each ends with a sentence, or where it would outgrow two lines or seven seconds."""
-    pieces, first = _pieces(turn), 0
-    for stop in range(1, len(pieces) + 1):
-        text = "".join(pieces[first:stop]).strip()
-        if stop < len(pieces):
-            longer = "".join(pieces[first : stop + 1]).strip()
-            is_full = len(_lines(name, longer)) > 2 or len(longer) > 2 * _LINE_CHARACTERS
-            is_long = turn.words[stop].end_s - turn.words[first].start_s > _LONGEST_S
-            is_sentence = text.endswith(_SENTENCE_ENDS) and len(text) >= _LINE_CHARACTERS / 2
-            if not (text and (is_full or is_long or is_sentence)):
-                continue
-        if text:
-            start_s, end_s = turn.words[first].start_s, turn.words[stop - 1].end_s
-            yield _SubtitleCue(start_s, end_s, name, "\n".join(_lines(name, text)))
-        first = stop
+def _cues_of(name: str, words: Sequence[TimedWord], pieces: Sequence[str]) -> Iterator[_SubtitleCue]:
+    """Yield cues for the words' pieces of text. What exceeds one cue is halved, at punctuation if any is near."""
+    text, start_s, end_s = "".join(pieces).strip(), words[0].start_s, words[-1].end_s
+    if not text:
+        return
+    lines = _lines(name, text)
+    fits = len(lines) <= 2 and len(text) <= 2 * _LINE_CHARACTERS and end_s - start_s <= _LONGEST_S
+    if fits or len(words) == 1:
+        yield _SubtitleCue(start_s, end_s, name, "\n".join(lines))
+        return
+    letters = list(accumulate(map(len, pieces)))
+
+    def awkwardness(cut: int) -> float:
+        return abs(letters[cut - 1] / letters[-1] - 0.5) - _CUT_BONUS.get(pieces[cut - 1].rstrip()[-1:], 0)
+
+    cut = min(range(1, len(words)), key=awkwardness)
+    yield from _cues_of(name, words[:cut], pieces[:cut])
+    yield from _cues_of(name, words[cut:], pieces[cut:])
 
 
 def _pieces(turn: TranscriptTurn) -> list[str]:

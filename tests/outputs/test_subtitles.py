@@ -43,6 +43,12 @@ def test_both_formats_hold_every_word_once_in_readable_cues():
         assert max(map(len, text.splitlines())) <= 42
 
 
+def test_cues_break_at_punctuation_and_leave_no_word_alone():
+    first, second = "Tomorrow will be bright and windy,", "with a few showers in the northern hills."
+    cues = srt_cues(Transcript({1: "Speaker 1"}, [turn(1, 0, f"{first} {second}")]))
+    assert [" ".join(text.split()[2:]) for *_, text in cues] == [first, second]
+
+
 def test_a_text_is_kept_whole_whatever_its_words():
     chinese = "今天天气很好" * 20
     words = [TimedWord(character, 0, 0) for character in chinese]
