@@ -60,7 +60,7 @@ def _from_results(options: Namespace, folder: Path, output: Path) -> Transcript:
 
 
 def _from_recording(options: Namespace) -> Transcript:
-    """Separate a recording into the output folder, unless an earlier run got that far, and transcribe it there."""
+    """Separate a recording into the output folder, and transcribe it there."""
     pipeline, folder = pipeline_of(options), options.output
     pipeline.require_masks()
     pipeline.request(options.speakers, options.directions)
@@ -69,13 +69,13 @@ def _from_recording(options: Namespace) -> Transcript:
     if folder is None:
         raise InputError(f"give -o a folder for the tracks and the transcript of {recording.title}")
     refuse_to_replace_transcript(folder, options.overwrite)
-    if is_separated := not options.overwrite and options.turns is None and is_finished(recording, folder):
-        _logger.info("the tracks in %s are used, whatever options made them; add --overwrite to redo them", folder)
-    else:
-        refuse_to_replace(folder, options.overwrite, recording.files)
+    if not options.overwrite and is_finished(recording, folder):
+        raise InputError(f"{folder} already holds the tracks; run `mwslc transcribe {folder}`, or add --overwrite")
+    refuse_to_replace(folder, options.overwrite, recording.files)
     recogniser = WhisperRecogniser(options.recogniser, options.language)
-    if not is_separated:
-        print_locations(separate_one(options, pipeline, recording, folder, progress=True))
+    if len(recording.files) > 1:
+        _logger.info("the channels are read in this order: %s", ", ".join(path.name for path in recording.files))
+    print_locations(separate_one(options, pipeline, recording, folder, progress=True))
     # Nobody knows the count beforehand, so a name too many is no reason to stop.
     found, names = speaker_names(tracks_in(folder, read_result(folder)), {}), dict(options.names)
     for number in sorted(names.keys() - found.keys()):

@@ -61,7 +61,7 @@ def test_a_terminal_shows_progress(results, use_recogniser, monkeypatch):
     assert "0 of 1 s of speech" in terminal.getvalue()
 
 
-def test_a_recording_is_separated_once_and_transcribed(meeting, tmp_path, capsys):
+def test_a_recording_is_separated_and_transcribed(meeting, tmp_path, capsys, refused):
     command = ["transcribe", *meeting, "--speakers", "2", "--report", "--name", "1=<b>Host", "--name", "3=Nobody"]
     assert main(command) == 0
     assert "no speaker 3 was found" in capsys.readouterr().err
@@ -73,9 +73,8 @@ def test_a_recording_is_separated_once_and_transcribed(meeting, tmp_path, capsys
 
     for path in folder.glob("transcript.*"):  # An interrupted run leaves the folder like this.
         path.unlink()
-    written = (folder / "speaker_1.wav").stat().st_mtime_ns
-    assert main(command) == 0
-    assert (folder / "speaker_1.wav").stat().st_mtime_ns == written
+    assert "run `mwslc transcribe out`, or add --overwrite" in refused(*command)
+    assert main(["transcribe", "out"]) == 0
     assert main(["transcribe", "out", "-o", "copy"]) == 0
     assert "Good morning." in (tmp_path / "copy" / "report.html").read_text(encoding="utf-8")
 

@@ -71,6 +71,19 @@ def test_silence_and_hum_hold_no_words(whisper):
         whisper(np.ones((100, 2)))
 
 
+def test_half_precision_weights_in_shards_are_converted(original, tmp_path, voices):
+    """The large models are stored like this."""
+    from safetensors.numpy import load_file, save_file
+
+    weights = {name: value.astype(np.float16) for name, value in load_file(original / "model.safetensors").items()}
+    for number, half in enumerate(("model.encoder", "model.decoder"), 1):
+        shard = {name: value for name, value in weights.items() if name.startswith(half)}
+        save_file(shard, tmp_path / f"model-{number:05}-of-00002.safetensors")
+    for name in ("config.json", "tokenizer.json"):
+        shutil.copy(original / name, tmp_path)
+    assert "low flame" in WhisperRecogniser(tmp_path, "en")(voices[1])[0]
+
+
 def test_a_folder_in_either_format_is_a_model(original, whisper, no_hub, tmp_path, voices):
     converted = whisper_files.model_folder(str(original))
     assert converted == whisper_files.model_folder(MODEL)
