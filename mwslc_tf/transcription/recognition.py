@@ -5,6 +5,7 @@ import reprlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def with_overlaps(turns: Sequence[TranscriptTurn]) -> list[TranscriptTurn]:
     return [replace(turn, overlaps=sorted(speakers)) for turn, speakers in zip(turns, others, strict=True)]
 
 
-def checked_answer(answer: object) -> tuple[str, list[TimedWord]]:
+def checked_answer(answer: Any) -> tuple[str, list[TimedWord]]:
     """Return a recogniser's answer as one line of text and its words, or raise InputError if it has another form."""
     match answer:
         case str():
