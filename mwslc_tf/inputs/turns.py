@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from mwslc_tf.core.errors import InputError, read_failure
 from mwslc_tf.core.shapes import checked_array
@@ -20,7 +21,8 @@ TurnsSpec = str | os.PathLike[str] | Mapping[str, Iterable[Sequence[float]]]
 _LARGEST_MB = 100
 # These lines hold no turn: a comment, the frequencies of an Audacity label, and RTTM's other types of object.
 _OTHER_LINE = re.compile(
-    r";|#|\\|(SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER|EDIT|IP|SU|CB|A/P)\s"
+    r";|#(?![A-Z/0]+[!?]\t|N/A\t)|\\|"  # A spreadsheet's error, such as #VALUE!, is no comment.
+    r"(SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|LEXEME|NON-LEX|NON-SPEECH|FILLER|EDIT|IP|SU|CB|A/P)\s"
 )
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 # A name can hold spaces. It ends before the two optional fields, which are a confidence and a look-ahead time.
@@ -29,7 +31,7 @@ _RTTM_LINE = re.compile(
     r"\s+(?P<name>(?!<NA>)\S(?:(?!<NA>).)*?)(?:\s+(?:<NA>|\d+[.,]\d+)){0,2}"
 )
 _LABEL_LINE = re.compile(rf"(?P<start>{_NUMBER})\s+(?P<end>{_NUMBER})(?:\s+(?P<name>\S[^\t]*)(?:\t.*)?)?")
-_CONTROLS = re.compile(r"[\0-\x1f\x7f-\x9f]+")
+_BLANKS = re.compile(r"[\s\0-\x1f\x7f-\x9f]+")
 _RTTM_FORM = "SPEAKER FILE-ID 1 START DURATION <NA> <NA> NAME <NA> <NA>"
 _LABEL_FORM = "START, END and NAME with tabs between them"
 _logger = logging.getLogger(__name__)
@@ -151,7 +153,7 @@ def _parsed(line: str, origin: str, has_labels: bool | None) -> tuple[str | None
         raise InputError(f"{origin} is not a turn ({line[:70]!r}); write {form}, and give the times in seconds")
     if not 0 <= start_s <= end_s < math.inf:
         raise InputError(f"{origin} runs from {start_s:g} to {end_s:g} s; give a start from 0 on, and a later end")
-    name = _CONTROLS.sub(" ", fields["name"] or "").strip()
+    name = normalize("NFC", _BLANKS.sub(" ", fields["name"] or "").strip())  # Names that look alike are one name.
     if end_s > start_s and not name:
         raise InputError(f"{origin} has no name; write who speaks in that label, or delete it")
     return file_id, GivenTurn(name, round(start_s, 6), round(end_s, 6), origin)

@@ -31,6 +31,7 @@ def saved(tmp_path):
         LABELS.replace("\n", "\r\n").replace(".", ",").encode("utf-8-sig"),
         LABELS.replace("\n", "\n\\\t100.000000\t-1.000000\n"),
         LABELS.replace("\t", " ").rstrip(),
+        LABELS.replace("ë ", "e\u0308\xa0"),
     ],
 )
 def test_turns_are_read_as_people_save_them(saved, content):
@@ -47,6 +48,7 @@ def test_turns_are_read_as_people_save_them(saved, content):
         (RTTM + "SPEAKER a 1 5 -1 <NA> <NA> x <NA> <NA>", "line 3 of .* runs from 5 to 4 s"),
         (RTTM + LABELS, "line 3 of .* write SPEAKER"),
         (LABELS + "0:04\t0:05\tx", "line 3 of .* write START"),
+        (LABELS + "#N/A\t5\tx", "line 3 of .* is not a turn"),
         (LABELS + "4\t5\t", "line 3 of .* has no name"),
         (b"0\t1\tx\n" + LABELS.encode("cp1252"), "line 2 of .* is not UTF-8"),
         ("", "has no turns"),

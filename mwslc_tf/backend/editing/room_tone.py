@@ -17,7 +17,8 @@ _HOP_S = 0.064
 _BAND_EDGES_HZ = (0, 150, 300, 500, 750, 1000, 1500, 2000, 3000, 4000, 6000, 8000, 12_000)
 _BEFORE_S, _AFTER_S = 0.2, 0.5  # Faint onsets and reverberation reach this far beyond a speech segment.
 _FEWEST_FRAMES = 6
-_MOST_RISE = 10.0  # A frame holds an event, such as a door or missed speech, if a band is this far above its floor.
+_OWN_WEIGHT = 0.1  # Its own power counts this much when a frame is chosen, which keeps out a loud harmonic.
+_MOST_RISE = 30.0  # A frame holds an event, such as a door or missed speech, if a band is this far above its floor.
 
 
 class ToneSpectrum(NamedTuple):
@@ -91,7 +92,7 @@ def _steady_power(power: np.ndarray, is_pause: np.ndarray, edges: np.ndarray) ->
     bins = np.arange(power.shape[1])
     bands, halves = np.searchsorted(edges, bins, "right") - 1, bins // 4 % 2
     others = np.array([np.add.reduceat(power * (halves != half), edges, axis=1) for half in (0, 1)])
-    quietest = np.argsort(others + levels / _MOST_RISE, axis=1)[:, :_FEWEST_FRAMES]
+    quietest = np.argsort(others + _OWN_WEIGHT * levels, axis=1)[:, :_FEWEST_FRAMES]
     return power[quietest[halves, :, bands].T, bins].mean(axis=0), 0
 
 
