@@ -1,5 +1,6 @@
 import io
 import json
+import runpy
 import signal
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import soundfile
-from support import SQUARE, SQUARE_POSITIONS, conversation, plain_si_sdr
+from support import ROOT, SQUARE, SQUARE_POSITIONS, conversation, plain_si_sdr
 
 from mwslc_tf import InputError, StreamBlock, StreamSpeaker
 from mwslc_tf.cli.main import main
@@ -85,13 +86,17 @@ def test_raw_audio_is_not_written_to_a_terminal(monkeypatch, refused):
     assert "pipe it into a program" in refused("stream", "-", *OPTIONS, "--stdout")
 
 
-def test_utterances_become_files(tmp_path, samples, monkeypatch, capsys, refused):
+def test_utterances_become_files_and_live_captions(tmp_path, samples, monkeypatch, capsys, refused):
+    def recognise(audio, sample_rate):
+        is_whole = sample_rate == 16000 and plain_si_sdr(audio[-12000:], samples[-12000:, 0] / 32767) > 10
+        return "Good morning." if is_whole else "", []
+
     monkeypatch.chdir(tmp_path)
     soundfile.write("a.wav", samples, 16000)
     Path("said").mkdir()
     for name in ("utterance_000007_speaker_3.wav", "mine.wav"):
         Path("said", name).write_text("earlier")
-    command = ["stream", "a.wav", *OPTIONS, "--utterances", "said"]
+    command = ["stream", "a.wav", "--array", SQUARE, "--utterances", "said"]
     assert "add --overwrite, or change --utterances" in refused(*command)
     assert "give --utterances a folder" in refused(*command[:-1], "a.wav")
     assert main([*command, "--overwrite"]) == 0
@@ -100,6 +105,10 @@ def test_utterances_become_files(tmp_path, samples, monkeypatch, capsys, refused
     assert json.loads(lines.splitlines()[-1]) == {
         "utterance": {"id": 1, "start_s": 0, "end_s": 0.8, "azimuth_deg": pytest.approx(40, abs=3), "file": str(file)}
     }
+    monkeypatch.setattr(sys, "stdin", io.StringIO(lines))
+    monkeypatch.setattr("mwslc_tf.transcription.WhisperRecogniser", lambda *_, **__: recognise)
+    runpy.run_path(ROOT / "examples" / "live_captions.py")["main"]()
+    assert capsys.readouterr().out == "    0.0 s  Speaker 1: Good morning.\n"
 
 
 def test_the_result_says_which_ids_are_one_person(tmp_path):
