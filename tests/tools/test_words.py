@@ -13,6 +13,8 @@ from benchmarks.scenes.scripted import PEOPLE, samples, schedule, scripted_meeti
 from benchmarks.scores import overlap_share
 from benchmarks.words import gss
 from benchmarks.words.transcripts import COMMANDS, best_clips, meeting_texts, windows
+from benchmarks.words.utterances import last_sound_s, waits_row
+from mwslc_tf import Utterance
 from mwslc_tf.core.geometry import MicrophoneArray
 
 RATE = 16000
@@ -177,3 +179,11 @@ def test_the_tool_runs_each_system_once_unless_asked_again(meeting, recogniser, 
     assert "| live | 1 of 1 | 0.0 | - | 0.0 | - |" in capsys.readouterr().out
     with pytest.raises(SystemExit, match="--commands cannot use"):
         main([*arguments, "../live=true"])
+
+
+def test_utterances_are_recognised_one_by_one_and_wait_from_their_persons_last_sound(meeting, recogniser, tmp_path):
+    said = ["Good morning", "Hello"]
+    assert meeting_texts(meeting, "utterances", recogniser, tmp_path / "results") == (said, said)
+    assert waits_row([tmp_path])["Utterances"] == 2
+    utterance = Utterance(id=1, start_s=1, end_s=2.5, azimuth_deg=0, audio=meeting.references[RATE:40000, 0])
+    assert last_sound_s(utterance, meeting) == 2

@@ -13,6 +13,7 @@ from benchmarks.scenes.scripted import PEOPLE, scripted_meeting
 from benchmarks.scores import overlap_share
 from benchmarks.tables import Output
 from benchmarks.words.transcripts import COMMANDS, TOLD, cached_texts
+from benchmarks.words.utterances import UTTERANCES, waits_row
 from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.transcription import WhisperRecogniser
 
@@ -29,17 +30,17 @@ def words(
 ) -> Output:
     """Count Whisper's word errors on the tracks of simulated meetings. This needs pip install ".[words]".
 
-    The systems microphone, direct, gss and turns are told who speaks when; turns, mwslc, linear and stream are the
-    product. Paths in --commands must be absolute. The cache keeps the meetings, and each system's tracks and
-    transcripts under its name, so after changing a system, name it with --again.
+    The systems microphone, direct, gss and turns are told who speaks when; turns, mwslc, linear, stream and
+    utterances are the product. Paths in --commands must be absolute. The cache keeps the meetings, and each system's
+    tracks and transcripts under its name, so after changing a system, name it with --again.
     """
     from benchmarks.words.errors import count_errors, error_rows  # Without the extra, --help must still work.
 
     for name in systems:
-        check_choice("system", name, [*TOLD, *COMMANDS])
+        check_choice("system", name, [*TOLD, *COMMANDS, UTTERANCES])
     chosen: dict[str, str | Sequence[str]] = {name: COMMANDS.get(name, name) for name in systems}
     for name, _, command in (text.partition("=") for text in commands):
-        if name in {*TOLD, *COMMANDS, *chosen} or not re.fullmatch(r"\w[\w.-]*", name) or not command:
+        if name in {*TOLD, *COMMANDS, UTTERANCES, *chosen} or not re.fullmatch(r"\w[\w.-]*", name) or not command:
             raise InputError(f"--commands cannot use {name!r}; write NAME=COMMAND, with a new alphanumeric name")
         chosen[name] = shlex.split(command)
     if not chosen or not {*again, *against} <= set(chosen):
@@ -63,5 +64,7 @@ def words(
         "Words": sum(int(meeting.words.sum()) for meeting in next(iter(errors.values()))),
         "Overlap, %": f"{min(overlaps):.0f} to {max(overlaps):.0f}",
     }
+    if UTTERANCES in chosen:
+        yield waits_row([cache / f"meeting-{index}" / "systems" / UTTERANCES for index in range(len(scenes))])
     for baseline in against or list(chosen)[-1:]:
         yield from error_rows(errors, baseline)

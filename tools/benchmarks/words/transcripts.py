@@ -14,6 +14,7 @@ import soundfile
 from benchmarks.scene import BenchmarkScene, TruePerson
 from benchmarks.scenes.scripted import samples
 from benchmarks.words import gss
+from benchmarks.words.utterances import UTTERANCES, as_tracks, streamed_utterances
 from mwslc_tf import Separator
 from mwslc_tf.core.results import RESULT_FILE
 from mwslc_tf.core.stft import SAMPLE_RATE
@@ -62,7 +63,9 @@ def cached_texts(
 def meeting_texts(
     scene: BenchmarkScene, system: str | Sequence[str], recogniser: Recogniser, results: Path
 ) -> MeetingTexts:
-    """Return what is recognised in the tracks of a system: a name in `TOLD`, or a command that writes `results`."""
+    """Return what is recognised in the tracks of a system: one with a name, or a command that writes `results`."""
+    if system == UTTERANCES:
+        return _utterance_texts(scene, recogniser, results.parent)
     if isinstance(system, str):
         pairs = zip(scene.people, TOLD[system](scene), strict=True)
         return [_text(best_clips(person, [track]), recogniser) for person, track in pairs], None
@@ -107,6 +110,16 @@ def windows(clips: Sequence[np.ndarray]) -> list[np.ndarray]:
             else:
                 packed.append(part)
     return packed
+
+
+def _utterance_texts(scene: BenchmarkScene, recogniser: Recogniser, folder: Path) -> MeetingTexts:
+    """Return the texts of a stream's utterances. For the transcript each is recognised alone, as in live captions."""
+    utterances = streamed_utterances(scene, folder)
+    tracks, ids = as_tracks(utterances, len(scene.audio)), {utterance.id for utterance in utterances}
+    return (
+        [_text(best_clips(person, tracks), recogniser) for person in scene.people],
+        [" ".join(_text([one.audio], recogniser) for one in utterances if one.id == number) for number in sorted(ids)],
+    )
 
 
 def _text(clips: Sequence[np.ndarray], recogniser: Recogniser) -> str:
