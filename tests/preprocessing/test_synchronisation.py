@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from scipy.signal import resample_poly
 from support import babble, moving_wave, room_recording
 
+from mwslc_tf import Separator
 from mwslc_tf.cli.main import main
 from mwslc_tf.core.geometry import linear_positions
 from mwslc_tf.inputs.formats.wav_header import BroadcastTime
@@ -153,6 +154,11 @@ def test_a_podcast_from_recorders_with_two_rates_that_start_minutes_apart(voices
     assert (signals.source.sample_rate, signals.seconds) == (12000, pytest.approx(133, abs=0.01))
     assert signals.source.parts[1].clock.late_at(130) == pytest.approx(-125, abs=0.004)
     assert " s after channel 0; the audio is resampled" in signals.rig.faults[0]
+
+
+def test_two_real_recorders_give_their_two_speakers(reporting_data, caplog):
+    assert len(Separator().locate(*soundfile.read(reporting_data / "people/two-recorders.flac"))) == 2
+    assert "channel 1 drifts against channel 0 by -39" in caplog.text
 
 
 def test_memory_does_not_grow_with_the_length_or_the_offset():
