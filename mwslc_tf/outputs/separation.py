@@ -91,9 +91,7 @@ def separate_to_folder(
                 for writer, samples in zip(writers, block.T, strict=True):
                     writer.write(samples)
         if report:
-            # The page is made to be sent, so its title leaves out the folders.
-            title = recording.files[0].name if len(recording.files) == 1 else recording.name.name
-            write_report(staging, title, located)
+            write_report(staging, _title_without_folders(recording), located)
         mixdowns = [write_mixdown(staging, located, tracks)] if editing.mixdown and tracks else []
         tracks += [write_room_tone(staging, located)] if editing.room_tone else []
         gain = convert_tracks(tracks, track_format)  # The room tone shares the tracks' gain, and the mixdown does not.
@@ -128,6 +126,13 @@ def separate_to_folder(
 
 def _is_same_file(first: Path, second: Path) -> bool:
     return first.exists() and second.exists() and first.samefile(second)
+
+
+def _title_without_folders(recording: ListedRecording) -> str:
+    """Return a title for a page that is sent to others: the name that the files share, or else their own names."""
+    if len(recording.files) > 1 and recording.name.name != recording.files[0].stem:
+        return recording.name.name
+    return " + ".join(path.name for path in recording.files)
 
 
 def _check_length(track: Path, expected: int | None) -> None:

@@ -8,7 +8,7 @@ bit rates, but takes five times as long to encode.
 import io
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ import soundfile
 from mwslc_tf.core.errors import MachineError
 from mwslc_tf.core.resampling import resample
 from mwslc_tf.core.stft import SAMPLE_RATE
+from mwslc_tf.core.threads import map_in_threads
 from mwslc_tf.inputs.audio_file import AudioFile
 from mwslc_tf.inputs.formats.sndfile import SequentialSoundFile
 
@@ -27,6 +28,7 @@ Span = tuple[float, float]  # It has a start and an end in seconds.
 # in a decoder that ignores the encoder's header. Such a decoder plays all clips equally late, so they still join.
 MARGIN_S = 0.12
 _LONGEST_CLIP_S = 20.0
+_CLIPS_AT_ONCE = 32
 _SHORTEST_GAP_S = 1.0  # A shorter silence costs less than the margins of another clip.
 _SEGMENT_PADDING_S = 0.3
 _FRAME_S = 0.02
@@ -85,16 +87,24 @@ class ReportAudio:
         return np.rint(255 * np.sqrt(np.minimum(peaks, 1))).astype(np.uint8).tobytes()
 
     def clips(self) -> Iterator[Clip]:
-        """Encode and yield each track's clips in turn."""
-        margin = round(MARGIN_S * self._rate)
-        for track, (file, spans) in enumerate(zip(self._files, self._spans, strict=True)):
+        """Yield each track's clips in turn. A few at a time are encoded, in threads."""
+        excerpts = self._excerpts()
+        while batch := list(islice(excerpts, _CLIPS_AT_ONCE)):
+            yield from map_in_threads(lambda excerpt: self._clip(*excerpt), batch)
+
+    def _excerpts(self) -> Iterator[tuple[int, int, int]]:
+        """Yield each clip's track, and its start and end in samples."""
+        for track, spans in enumerate(self._spans):
             for start, end in spans:
                 count = math.ceil((end - start) / (_LONGEST_CLIP_S * self._rate))
                 cuts = np.linspace(start, end, count + 1).astype(int).tolist()
-                for first, last in pairwise(cuts):
-                    samples = np.clip(_excerpt(file, first - margin, last + margin) * self._gain, -1, 1)
-                    data = _mp3(resample(samples.astype(np.float32), self._rate, SAMPLE_RATE), self.kbps)
-                    yield Clip(track, first / self._rate, last / self._rate, data)
+                yield from ((track, first, last) for first, last in pairwise(cuts))
+
+    def _clip(self, track: int, start: int, end: int) -> Clip:
+        margin = round(MARGIN_S * self._rate)
+        samples = np.clip(_read(self._files[track], start - margin, end + margin) * self._gain, -1, 1)
+        data = _mp3(resample(samples.astype(np.float32), self._rate, SAMPLE_RATE), self.kbps)
+        return Clip(track, start / self._rate, end / self._rate, data)
 
     def _frame_peaks(self, file: AudioFile) -> np.ndarray:
         return np.concatenate([_pooled(np.abs(block[:, 0]), self._hop) for block in file.blocks(256 * self._hop)])
@@ -125,7 +135,7 @@ def _pooled(values: np.ndarray, count: int) -> np.ndarray:
     return np.maximum.reduceat(values, np.arange(0, len(values), count))
 
 
-def _excerpt(file: AudioFile, start: int, end: int) -> np.ndarray:
+def _read(file: AudioFile, start: int, end: int) -> np.ndarray:
     """Return these samples of a file that ends with its float samples, with zeros before and after the file."""
     assert file.samples is not None
     first = max(start, 0)

@@ -8,6 +8,7 @@ from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.files.located import Located
 
 _GOOD_FIT = 0.05  # An error of this share of the array's width turns a direction by about 3 degrees.
+_MOST_PLACES = 5
 
 
 def remarks(recording: Located) -> Iterator[str]:
@@ -37,7 +38,8 @@ def remarks(recording: Located) -> Iterator[str]:
             yield f"the tracks are silent {times}, because there are {sound.reason}"
     if places:
         remedy += "" if has_given_turns else " or add a --direction"
-        yield f"the sound from {', '.join(places)} is in no track; to keep it, {remedy}"
+        more = f" and {len(places) - _MOST_PLACES} more (see result.json)" if len(places) > _MOST_PLACES else ""
+        yield f"the sound from {', '.join(places[:_MOST_PLACES])}{more} is in no track; to keep it, {remedy}"
 
 
 def _how_well(rig: Rig, aperture_m: float) -> str:

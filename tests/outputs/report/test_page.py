@@ -13,6 +13,7 @@ from scipy.signal import resample_poly
 from support import SQUARE, SQUARE_POSITIONS, conversation, plain_si_sdr
 
 from mwslc_tf.cli.main import main
+from mwslc_tf.core.threads import using_threads
 from mwslc_tf.outputs.report.audio import MARGIN_S, ReportAudio
 from mwslc_tf.outputs.report.transcript import add_transcript
 from mwslc_tf.outputs.transcript import Transcript, TranscriptTurn
@@ -148,6 +149,13 @@ def test_the_audio_keeps_within_its_budget(tmp_path, voices, monkeypatch, budget
     assert sum(len(clip.data) for clip in clips) * 8 / 1000 == pytest.approx(budget_kbit, rel=0.15)
     assert audio.has_only_segments == has_only_segments
     assert clips[-1][1:3] == pytest.approx((5.7, 7.3) if has_only_segments else (0, 9), abs=0.1)
+
+
+def test_threads_encode_the_same_clips(tmp_path, voices, three_threads):
+    audio = audio_of(tmp_path, voices)
+    with using_threads():
+        clips = list(audio.clips())
+    assert clips == list(audio.clips())
 
 
 def test_an_hour_takes_little_memory(tmp_path, voices):
