@@ -39,7 +39,7 @@ class Timeline {
       if (this.element.hasPointerCapture(event.pointerId)) onSeek(this.#timeAt(event));
     });
     this.#view.addEventListener("scroll", () => this.#draw());
-    new ResizeObserver(() => this.#draw()).observe(this.#view);
+    new ResizeObserver(() => this.#centre()).observe(this.#view);
   }
 
   get canZoomIn() {
@@ -55,8 +55,7 @@ class Timeline {
     if (!(isIn ? this.canZoomIn : this.canZoomOut)) return;
     this.#zoom *= isIn ? 2 : 0.5;
     this.element.style.width = `${100 * this.#zoom}%`;
-    this.#scrollTo(this.#positionS, 0.5);
-    this.#draw();
+    this.#centre();
   }
 
   /** Move the playhead. The view follows it after a seek, and otherwise unless the user has scrolled away. */
@@ -64,6 +63,11 @@ class Timeline {
     if (!this.#isInView(positionS) && (isSeek || this.#isInView(this.#positionS))) this.#scrollTo(positionS, 0.1);
     this.#positionS = positionS;
     this.#playhead.style.left = this.#percent(positionS);
+  }
+
+  #centre() {
+    this.#scrollTo(this.#positionS, 0.5);
+    this.#draw();
   }
 
   #isInView(timeS) {
