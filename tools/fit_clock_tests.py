@@ -18,7 +18,7 @@ from scipy.signal import resample_poly
 from benchmarks.scenes.clocks import source_of, synchronous_recordings
 from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.preprocessing.synchronisation.clock import Clock
-from mwslc_tf.preprocessing.synchronisation.fingerprints import best_match, fingerprints_of
+from mwslc_tf.preprocessing.synchronisation.fingerprints import Fingerprint, best_match, fingerprints_of
 from mwslc_tf.preprocessing.synchronisation.pairs import MAX_ACOUSTIC_S, Channel, measure_clock
 
 _FALSE_ALARM_RATE, _TAIL_SHARE = 1e-6, 0.1
@@ -46,7 +46,8 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--scenes", type=int, default=15, help="how many recordings of each of four groups to simulate")
     options = parser.parse_args()
-    synchronous, unrelated, matches, earlier = [], [], [], deque(maxlen=_OTHER_SCENES)
+    synchronous, unrelated, matches = [], [], []
+    earlier = deque[tuple[np.ndarray, Fingerprint]](maxlen=_OTHER_SCENES)
     for _, audio in synchronous_recordings(options.data, "validation", options.scenes):
         signal, (fingerprint,) = audio[:, 0], fingerprints_of(source_of(audio[:, :1]))
         synchronous += [drift_evidence(signal, other) for other in audio.T[1:][-2:]]

@@ -60,7 +60,8 @@ def body_text(body: RigidSphere) -> str:
 
 
 def _is_length(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(abs(value) < _LARGEST_M)
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return is_number and bool(abs(value) < _LARGEST_M)
 
 
 def _looks_like_a_body(key: Any, value: Any) -> bool:

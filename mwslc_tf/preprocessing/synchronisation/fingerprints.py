@@ -75,7 +75,8 @@ def best_match(anchor: Fingerprint, other: Fingerprint, expected_late_s: float =
     starts = np.linspace(first, max(first, stop - _SEGMENT_STEPS), count).astype(int)
     length = min(_SEGMENT_STEPS, -(-(stop - first) // count))
     starts = starts if length == _SEGMENT_STEPS else first + length * np.arange(count)
-    products, variances = np.stack([_correlated(anchor, other, start, length, lowest, highest) for start in starts], 1)
+    segments = [_correlated(anchor, other, int(start), length, lowest, highest) for start in starts]
+    products, variances = np.stack(segments, axis=1)
     # Drifts are tried from the smallest on, in steps that shift the last segment by one lag.
     centres, reach = starts + length / 2, int(MAX_DRIFT * np.ptp(starts)) + 1
     drifts = np.array(sorted(range(-reach, reach + 1), key=abs) if count > 1 else [0]) / max(np.ptp(starts), 1)
@@ -110,4 +111,4 @@ def _correlated(
         np.sum(scipy.fft.rfft(long) * scipy.fft.rfft(short, size).conj(), axis=0)
         for long, short in ((span, segment), (np.abs(span[:1]), np.abs(segment).sum(axis=0, keepdims=True)))
     ]
-    return np.maximum(scipy.fft.irfft(spectra, size)[:, highest - lowest :: -1], [[-np.inf], [0]]).astype(np.float32)
+    return np.maximum(scipy.fft.irfft(spectra, size)[:, highest - lowest :: -1], [[-np.inf], [0.0]]).astype(np.float32)
