@@ -126,7 +126,7 @@ class _ClockSearch:
     def __init__(self, source: AudioSource, largest_move_s: float) -> None:
         self._source, self._files, self._largest_move_s = source, files_of(source), largest_move_s
         self._places = [(file, column) for file in self._files for column in range(file.channels)]
-        self._fingerprints: Callable[[AudioSource], list[Fingerprint]] = cache(fingerprints_of)
+        self._fingerprints: Callable[..., list[Fingerprint]] = cache(fingerprints_of)
 
     def place(self, recorders: Sequence[_ClockGroup]) -> list[_ClockGroup]:
         """Return the recorders with their clocks, merged where those agree. The first is the reference.
