@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 
 from mwslc_tf.core.errors import InputError
-from mwslc_tf.inputs.formats import containers, extents, ffmpeg, mp3, ogg
+from mwslc_tf.inputs.formats import bit_rates, containers, extents, ffmpeg, mp3, ogg
 from mwslc_tf.inputs.formats.extents import Extent, read_at
 from mwslc_tf.inputs.formats.pcm import PcmLayout
 from mwslc_tf.inputs.formats.sndfile import ByteRange, SequentialSoundFile, cause
@@ -202,6 +202,9 @@ class AudioFile:
             self.samples = sound.frames if sound.frames < _UNKNOWN_LENGTH else None
             self._declared_samples = (self.samples or 0) if sound.format == "FLAC" else 0
             subtype, endian = sound.subtype, sound.endian
+            if subtype in bit_rates.LIBSNDFILE_CODECS and self.samples:
+                bits_per_second = 8 * (self._end - extents.start_after_tags(file)) * self.sample_rate / self.samples
+                self._notes += bit_rates.warnings(bit_rates.LIBSNDFILE_CODECS[subtype], bits_per_second, self.channels)
             if endian == "FILE":
                 endian = "BIG" if sound.format in ("AIFF", "AU", "CAF") else "LITTLE"
         if true_extent is not None:

@@ -13,6 +13,7 @@ from typing import BinaryIO
 import numpy as np
 
 from mwslc_tf.core.errors import InputError
+from mwslc_tf.inputs.formats import bit_rates
 from mwslc_tf.inputs.formats.extents import read_at
 from mwslc_tf.inputs.formats.ffmpeg import Ffmpeg
 from mwslc_tf.inputs.formats.ogg import ORDER_ADVICE, ChannelOrder, order_after_ffmpeg
@@ -34,7 +35,7 @@ _KINDS = {  # The keys are a signature's offset and bytes.
 _AUDIO_STREAM = re.compile(r"^ {2,4}Stream #0:\d+\S*: Audio: (\w+).*$", re.MULTILINE)
 _VIDEO_STREAM = re.compile(r"^ {2,4}Stream #0:\d+\S*: Video: (?!none|.*attached pic)", re.MULTILINE)
 _AS_WAV = ("-map_metadata", "-1", "-c:a", "pcm_f32le", "-f", "wav", "pipe:1")
-_MAX_STREAMS = 64
+_MAX_STREAMS, _MEASURED_PACKETS = 64, 3000
 _GLITCH_S = 0.5  # A damaged frame can seem to have other channels, which is no reason to refuse a recording.
 _DAY_S = 86_400
 # ALAC's only layout of seven channels ends in the back centre, so ffmpeg moves its input's fifth channel there.
@@ -114,7 +115,7 @@ class Container:
         self.sample_rate = self._streams[0].layout.sample_rate
         self.channels = sum(stream.layout.channels for stream in self._streams)
         self.order = self._channel_order()
-        self.notes = []
+        self.notes = self._bit_rate_warnings(self._streams[0])
         if len(self._streams) > 1:
             self.notes.append(f"has {len(found)} audio streams, which together are read as {self.channels} channels")
         elif len(found) > 1:
@@ -175,6 +176,24 @@ class Container:
                         f"as with `ffmpeg -i FILE -ss {np.ceil(10 * time_s) / 10 + 0.1:.1f} -c copy rest.mkv`"
                     )
                 yield f"{change}; all of it is converted to {values[0]:.0f} {unit}"
+
+    def _bit_rate_warnings(self, stream: _AudioStream) -> list[str]:
+        """Return any warning of a low bit rate. Not every container states that, so the first packets are measured."""
+        if stream.codec not in bit_rates.LIMITS or stream.layout.channels < 2:
+            return []
+        copy = (
+            "-map",
+            f"0:a:{stream.number}",
+            "-c",
+            "copy",
+            "-frames:a",
+            str(_MEASURED_PACKETS),
+            "-f",
+            "framecrc",
+            "-",
+        )
+        packets = self._ffmpeg.run(*copy)[0].decode(errors="replace")
+        return bit_rates.warnings(stream.codec, bit_rates.of_packets(packets), stream.layout.channels)
 
     def _channel_order(self) -> ChannelOrder:
         codecs, is_from_ffmpeg = [stream.codec for stream in self._streams], bool(re.search(r"Lav[cf]", self._listing))

@@ -175,6 +175,22 @@ def test_a_format_is_read_with_its_own_ending_a_wrong_one_or_none(sound, name):
         np.testing.assert_array_equal(read(shutil.copy(name, other)), audio)
 
 
+@pytest.mark.parametrize(
+    ("output", "words"),
+    [
+        ("-b:a 32k a.mp3", "is MP3 at 1"),
+        ("-b:a 32k a.m4a", "is AAC at 1"),
+        ("-b:a 24k a.opus", "is Opus at "),
+        ("-b:a 64k a.mp3", ""),
+        ("-b:a 32k -ac 1 a.mp3", ""),
+    ],
+)
+def test_a_bit_rate_that_blurs_directions_is_warned_of(caplog, output, words):
+    ffmpeg(f"-t 1 -i in.wav {output}")
+    AudioFile(Path(output.split()[-1])).log_warnings()
+    assert [words in message for message in caplog.messages] == [True] * bool(words)
+
+
 def joined(first, second, ending):
     ffmpeg(f"-i in.wav -t 2 {first} -c:a aac a.{ending}")
     ffmpeg(f"-i in.wav -t 2 {second} -c:a aac -output_ts_offset 2.03 b.{ending}")
