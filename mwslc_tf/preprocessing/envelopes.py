@@ -6,11 +6,13 @@ the 64 ms step t, in dB. That band holds speech, but little of an unplugged inpu
 clicks.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
+
+from mwslc_tf.preprocessing.thresholds import THRESHOLDS
 
 DEAD_BELOW_DB = 30.0
 MAX_OFFSET_S = 0.5  # A channel that is further out of step is left out, and not aligned.
@@ -18,8 +20,7 @@ _BAND_RATE, _STEP_SAMPLES = 2000, 128
 _DIGITAL_SILENCE_DB = -200.0  # This is relative to speech.
 _WORKING_WITHIN_DB = 20.0  # A channel that comes this near to the level of speech works.
 _SPEECH_SPREAD_DB = 4.0  # From its 10th to its 90th percentile, the level of steady noise spreads over about 2.3 dB.
-_MIN_RECOVERY_S = 2.0  # A microphone that fails again within this time has not come back.
-_MIN_DROPOUT_S, _MIN_LAG_CORRELATION = 0.5, 0.6  # tools/fit_envelope_tests.py fits these.
+_DROPOUT_STEPS, _MIN_RECOVERY_S = 8, 2.0  # A microphone that fails again within this time has not come back.
 _STEPS_PER_SECOND = round(_BAND_RATE / _STEP_SAMPLES)
 
 
@@ -65,36 +66,64 @@ class LevelEnvelopes:
     means: np.ndarray
     step_s: float
 
-    def unalignable_channels(
-        self, channels: Sequence[int], min_correlation: float = _MIN_LAG_CORRELATION
-    ) -> dict[int, float]:
+    def unalignable_channels(self, channels: Sequence[int]) -> dict[int, float]:
         """Return the seconds by which each of these channels is late, if that is beyond `MAX_OFFSET_S`."""
-        lags_s = self.step_s * _lags(self._relative_db(channels), min_correlation)
-        is_beyond = np.abs(lags_s) > MAX_OFFSET_S + self.step_s / 2
-        return {channels[index]: float(lags_s[index]) for index in np.flatnonzero(is_beyond).tolist()}
+        scores, lags = self.lags(channels)
+        is_beyond = (scores > THRESHOLDS["unalignable"]) & (self.step_s * (np.abs(lags) - 0.5) > MAX_OFFSET_S)
+        return {channels[index]: float(self.step_s * lags[index]) for index in np.flatnonzero(is_beyond).tolist()}
 
-    def dropouts(self, channels: Sequence[int], min_seconds: float = _MIN_DROPOUT_S) -> list[Dropout]:
-        """Return the times in which one of these channels is dead while another picks up speech.
+    def lags(self, channels: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return each channel's score, and the steps by which it follows the channel that is in step with most others.
 
-        A channel has dropped out if it is `DEAD_BELOW_DB` under the loudest one for `min_seconds` in all,
-        without once reaching the level of speech in between. Unless it is digitally silent, the loudest one must vary
-        meanwhile, or else a buzz on one channel would make the others seem dead in every pause. The envelopes are
-        aligned first, because a channel that is merely late is also silent at the start of each turn.
+        The lag is the peak of the normalised cross-correlation of the levels' changes. The score is that peak, less the
+        correlation without a lag, and less three standard deviations of chance.
+        """
+        levels_db = np.maximum(self._relative_db(channels), -DEAD_BELOW_DB)
+        if len(levels_db) < 2 or levels_db.shape[1] < _STEPS_PER_SECOND:
+            return np.full(len(levels_db), -1.0), np.zeros(len(levels_db), int)
+        changes = levels_db[:, 2:] - levels_db[:, :-2]
+        changes /= np.linalg.norm(changes, axis=1, keepdims=True) + 1e-9
+        reference = (changes @ changes.T > 0.5).sum(axis=1).argmax()
+        size = scipy.fft.next_fast_len(2 * changes.shape[1], real=True)
+        reference_spectrum, (scores, lags) = (
+            scipy.fft.rfft(changes[reference], size).conj(),
+            np.zeros((2, len(changes))),
+        )
+        for row, change in enumerate(changes):
+            correlation = scipy.fft.irfft(scipy.fft.rfft(change, size) * reference_spectrum, size)
+            scores[row] = correlation.max() - max(correlation[0], 0) - 3 / np.sqrt(len(change))
+            lags[row] = (correlation.argmax() + size // 2) % size - size // 2
+        return scores, lags.astype(int)
+
+    def dropouts(self, channels: Sequence[int]) -> list[Dropout]:
+        """Return the times in which one of these channels is dead while another picks up speech."""
+        dropouts: list[Dropout] = []
+        for score, new in self.quiet_spells(channels):
+            if score > THRESHOLDS["dropout"]:
+                last = dropouts[-1] if dropouts else None
+                if last and last.channel == new.channel and new.start_s - last.end_s < _MIN_RECOVERY_S:
+                    new = replace(new, start_s=dropouts.pop().start_s)
+                dropouts.append(new)
+        return dropouts
+
+    def quiet_spells(self, channels: Sequence[int]) -> Iterator[tuple[float, Dropout]]:
+        """Yield the times in which a channel stays below the level of speech and another does not, with their scores.
+
+        The score is the deficit against the loudest channel that lasts for half a second in all, in units of the two's
+        usual difference. That unit is small in an array, and large if each talker has their own microphone. The
+        envelopes are aligned first, because a channel that is merely late is also silent at the start of each turn.
         """
         levels_db = self._relative_db(channels)
         if len(levels_db) < 2 or levels_db.shape[1] < _STEPS_PER_SECOND:
-            return []
-        lags, steps = _lags(levels_db, _MIN_LAG_CORRELATION), np.arange(levels_db.shape[1])
-        sources = steps + lags[:, None]
+            return
+        (scores, lags), steps = self.lags(channels), np.arange(levels_db.shape[1])
+        sources = steps + (lags * (scores > THRESHOLDS["unalignable"]))[:, None]
         is_recorded = (sources >= 0) & (sources < len(steps))
         levels_db = np.take_along_axis(levels_db, sources.clip(0, steps[-1]), axis=1)
-        loudest_db = levels_db.max(axis=0)
-        deficits_db = (loudest_db - levels_db) * is_recorded
-        return [
-            dropout
-            for row, channel in enumerate(channels)
-            for dropout in self._dropouts_of(channel, levels_db[row], deficits_db[row], loudest_db, min_seconds)
-        ]
+        second_db, loudest_db = np.sort(levels_db, axis=0)[-2:]
+        for level_db, recorded, channel in zip(levels_db, is_recorded, channels, strict=True):
+            others_db = np.where(level_db == loudest_db, second_db, loudest_db)
+            yield from self._quiet_spells_of(channel, level_db, np.where(recorded, others_db, level_db))
 
     def offset_while_working(self, channel: int, dropouts: Sequence[Dropout]) -> float:
         """Return a channel's DC offset in the steps in which it works and has sound."""
@@ -119,47 +148,26 @@ class LevelEnvelopes:
         speech_db = np.percentile(best_db[has_speech], 50, method="lower")
         return levels_db - np.where(has_speech, np.minimum(best_db, speech_db), speech_db)[:, None]
 
-    def _dropouts_of(
-        self, channel: int, level_db: np.ndarray, deficit_db: np.ndarray, loudest_db: np.ndarray, min_seconds: float
-    ) -> list[Dropout]:
-        """Return a channel's dropouts from its level, its deficit and the loudest channel's level, all (steps,)."""
-        is_missed = (deficit_db > DEAD_BELOW_DB) & (loudest_db > -DEAD_BELOW_DB)
-        works = level_db > -_WORKING_WITHIN_DB
-        quiet_runs = np.flatnonzero(np.diff(~works, prepend=False, append=False)).reshape(-1, 2)
-        dropouts: list[Dropout] = []
-        for first, stop in quiet_runs.tolist():
-            missed = first + np.flatnonzero(is_missed[first:stop])
-            if self.step_s * len(missed) < min_seconds:
+    def _quiet_spells_of(
+        self, channel: int, level_db: np.ndarray, others_db: np.ndarray
+    ) -> Iterator[tuple[float, Dropout]]:
+        """Yield a channel's `quiet_spells` from its level and that of the loudest other channel, both (steps,).
+
+        Unless the channel is digitally silent, the other must vary meanwhile, or else a buzz on one channel would make
+        the rest seem dead in every pause.
+        """
+        works, deficit_db = level_db > -_WORKING_WITHIN_DB, others_db - level_db
+        usual_db = np.median(np.abs(deficit_db[works])) if works.any() else 0.0
+        unit_db = _SPEECH_SPREAD_DB + min(usual_db, _WORKING_WITHIN_DB)
+        for first, stop in np.flatnonzero(np.diff(~works, prepend=False, append=False)).reshape(-1, 2).tolist():
+            missed = first + np.flatnonzero(others_db[first:stop] > -_WORKING_WITHIN_DB)
+            if len(missed) < _DROPOUT_STEPS:
                 continue
-            is_speech = np.ptp(np.percentile(loudest_db[missed], [10, 90])) > _SPEECH_SPREAD_DB
-            if not (is_speech or np.median(level_db[missed]) < _DIGITAL_SILENCE_DB):
-                continue
-            # The run can begin or end in a pause, so it is trimmed to where the channel is quieter than the others.
-            lacking = first + np.flatnonzero(deficit_db[first:stop] > DEAD_BELOW_DB / 2)
-            start_s = max(0.0, self.step_s * float(lacking[0] - 1))
-            end_s = self.step_s * float(lacking[-1] + 2) if stop < len(works) else np.inf
-            if dropouts and start_s - dropouts[-1].end_s < _MIN_RECOVERY_S:
-                start_s = dropouts.pop().start_s
-            dropouts.append(Dropout(channel, start_s, end_s))
-        return dropouts
-
-
-def _lags(levels_db: np.ndarray, min_correlation: float) -> np.ndarray:
-    """Return the steps by which each of (channels, steps) follows the channel that is in step with most others.
-
-    The lag is the peak of the normalised cross-correlation of the levels' changes. It is 0 unless that peak is high,
-    and twice the correlation without a lag.
-    """
-    if len(levels_db) < 2 or levels_db.shape[1] < _STEPS_PER_SECOND:
-        return np.zeros(len(levels_db), int)
-    floored_db = np.maximum(levels_db, -DEAD_BELOW_DB)
-    changes = floored_db[:, 2:] - floored_db[:, :-2]
-    changes /= np.linalg.norm(changes, axis=1, keepdims=True) + 1e-9
-    reference = int((changes @ changes.T > min_correlation).sum(axis=1).argmax())
-    size = scipy.fft.next_fast_len(2 * changes.shape[1], real=True)
-    reference_spectrum, lags = scipy.fft.rfft(changes[reference], size).conj(), np.zeros(len(changes), int)
-    for row, change in enumerate(changes):
-        correlation = scipy.fft.irfft(scipy.fft.rfft(change, size) * reference_spectrum, size)
-        if correlation.max() > max(min_correlation, 2 * correlation[0]):
-            lags[row] = (correlation.argmax() + size // 2) % size - size // 2
-    return lags
+            is_speech = np.ptp(np.percentile(others_db[missed], [10, 90])) > _SPEECH_SPREAD_DB
+            if is_speech or np.median(level_db[missed]) < _DIGITAL_SILENCE_DB:
+                lasting_db = float(np.sort(deficit_db[missed])[-_DROPOUT_STEPS])
+                # The spell can begin or end in a pause, so it is trimmed to where the channel is the quieter one.
+                lacking = first + np.flatnonzero(deficit_db[first:stop] >= min(lasting_db, DEAD_BELOW_DB) / 2)
+                start_s = max(0.0, self.step_s * float(lacking[0] - 1))
+                end_s = self.step_s * float(lacking[-1] + 2) if stop < len(works) else np.inf
+                yield lasting_db / unit_db, Dropout(channel, start_s, end_s)

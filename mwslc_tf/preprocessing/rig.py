@@ -70,7 +70,7 @@ def _corrected(
     repairs: bool,
     notes: list[str] | None = None,
 ) -> MicrophoneSignals:
-    """Log the faults, and return the signals with their dropouts, corrections and `Rig`. Only estimates have notes."""
+    """Log the faults, and return the signals with their corrections and `Rig`. Only estimates pass `notes`."""
     dropouts = screening.dropouts + [Dropout(channel, 0.0, np.inf) for channel in screening.unalignable_s]
     if not repairs:
         diagnosis, dropouts = diagnosis.without_repairs(signals.array), []
@@ -81,6 +81,8 @@ def _corrected(
     warnings = [fault.warning for fault in diagnosis.faults]
     for warning in warnings:
         _logger.warning("%s", warning)
+    for note in diagnosis.notes:
+        _logger.info("%s", note)
     (delay_error_m, distance_error_m), playback = diagnosis.errors_m, diagnosis.playback
     rig = Rig(
         positions=signals.array.positions,
@@ -90,7 +92,7 @@ def _corrected(
         delay_error_m=delay_error_m,
         distance_error_m=distance_error_m,
         faults=warnings,
-        notes=notes or [],
+        notes=[*(notes or []), *diagnosis.notes],
     )
     signals = replace(signals, offset=offset, dropouts=dropouts, rig=rig)
     return replace(signals, corrections=diagnosis.corrections, playback=playback, canceller=diagnosis.canceller)

@@ -42,13 +42,14 @@ def dropouts_in(audio, block=10007):
 
 
 @pytest.mark.parametrize("microphones", [2, 6])
-@pytest.mark.parametrize("remains", ["zeros", "a constant", "hiss", "hum", "crosstalk"])
+@pytest.mark.parametrize("remains", ["zeros", "a constant", "hiss", "loud hiss", "hum", "crosstalk"])
 def test_each_kind_of_death_is_found_at_its_time(demo_audio, rng, microphones, remains):
     audio, level = demo_audio[:, :microphones], demo_audio.std()
     value = {
         "zeros": 0,
         "a constant": 0.3,
         "hiss": rng.normal(0, 0.02 * level, DEATH),
+        "loud hiss": rng.normal(0, 0.1 * level, DEATH),
         "hum": 0.1 * level * np.sin(2 * np.pi * 50 * np.arange(DEATH) / 16000),
         "crosstalk": 0.01 * audio[DEATH:, 0],
     }[remains]

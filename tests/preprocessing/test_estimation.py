@@ -15,6 +15,7 @@ from mwslc_tf.preprocessing.rig import with_estimated_array
 
 PLACES = np.array([[1.2, 0.7, 0.3], [-1.0, 0.9, 0.5], [0.1, -1.4, -0.2]])
 TETRAHEDRON = 0.04 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+BEAMS = np.array([[1, 1], [1, 1], [0, 1], [0, 1]])
 GRID = 0.04 * np.array([[x, y, 0] for x in range(8) for y in range(4)])
 
 
@@ -118,11 +119,19 @@ def coincident(patterns):
         (lambda rng: babble(rng, 32000)[:, None] * [1, 0.5], "the same signal"),
         (lambda rng: babble(rng, 32000)[:, None] * [0, 1], "only channel 1"),
         (lambda rng: babble(rng, 32000), "mono"),
+        (
+            lambda rng: room_recording(SQUARE_POSITIONS, PLACES, 2) @ np.pad(BEAMS, ((0, 0), (0, 4))),
+            "processed outputs",
+        ),
     ],
 )
 def test_a_recording_that_shows_no_array_is_refused(rng, make, cause):
     with pytest.raises(InputError, match=cause):
         estimated(make(rng))
+
+
+def test_two_microphones_beside_silent_channels_are_an_array(demo_audio):
+    assert estimated(demo_audio[:48000] * [1, 1, 0, 0, 0, 0]).channels == [0, 1]
 
 
 def test_a_buzz_on_all_channels_is_not_taken_for_coincident_capsules(demo_audio, rng):

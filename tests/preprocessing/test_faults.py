@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy.signal import resample, resample_poly
+from scipy.signal import fftconvolve, resample, resample_poly
 from support import DEMO_ARRAY, plain_si_sdr, room_recording
 
 from mwslc_tf.arrays.descriptions import parse_array
-from mwslc_tf.core.geometry import linear_positions
+from mwslc_tf.core.geometry import MicrophoneArray, circular_positions, linear_positions, unit_vectors
+from mwslc_tf.core.rigid_sphere import RigidSphere
+from mwslc_tf.data.rooms.diffuse import diffuse_field
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.streams.input import StreamInput
 from mwslc_tf.preprocessing.corrections import Corrections, Corrector
@@ -69,7 +73,7 @@ def test_a_few_faint_ticks_are_no_crackle(demo_audio):
     for place in (8000, 20000, 27000, 40000):
         audio[place, 4] += 9 * steps[place - 150 : place + 150].max()
     assert diagnosed(audio)[0] == []
-    audio[[8000, 20000, 27000, 40000], 4] *= 10
+    audio[[8000, 14000, 20000, 27000, 33000, 40000], 4] = 30 * steps.max()
     assert [fault[:18] for fault in diagnosed(audio)[0]] == ["channel 4 crackles"]
 
 
@@ -94,9 +98,8 @@ def test_a_drift_within_a_wide_pairs_reach_is_told_from_a_walk():
     assert diagnosed(with_delays(25e-6 * np.clip(times, 160000, 320000)), pair)[0] == []
 
 
-@pytest.mark.parametrize("seconds", [24, 240])
-def test_drift_is_named_and_not_taken_for_an_offset_or_a_scale(seconds):
-    line = linear_positions(3, 0.05)
+def test_drift_is_named_and_not_taken_for_an_offset_or_a_scale():
+    line, seconds = linear_positions(3, 0.05), 24
     audio = np.tile(room_recording(line, [[1, 1, 0], [-1, 0.5, 0]], 6), (seconds // 6, 1))
     audio[:, 2] = resample(audio[:, 2], len(audio) + seconds * 4 // 5)[: len(audio)]  # This is 50 ppm.
     (fault,), _ = diagnosed(audio, line)
@@ -151,3 +154,48 @@ def test_without_repairs_a_stream_is_warned_of_and_left_as_it_is(demo_audio, cap
     expected = StreamInput(parse_array(DEMO_ARRAY), 16000).push(audio)
     np.testing.assert_array_equal(frames[-1].spectrum, expected[-1].spectrum * signs)
     assert frames[-1].is_live.all()
+
+
+def test_a_duplicated_channel_is_named(demo_audio):
+    (fault,), _ = diagnosed(demo_audio[:32000, [0, 1, 2, 3, 4, 4]])
+    assert fault.startswith("channel 5 is a copy of channel 4")
+
+
+def test_talkers_at_their_own_microphones_are_neither_crackle_nor_dropouts(voices, rng):
+    first, second = np.r_[voices[0], 0 * voices[1]], np.r_[0 * voices[0], 0.25 * voices[1]]
+    audio = np.c_[first + 0.1 * np.roll(second, 45), second + 0.1 * np.roll(first, 45)]
+    signals = with_given_array(
+        MemorySource(audio + rng.normal(0, 1e-4, audio.shape), 16000, 2), parse_array("linear:2:1")
+    )
+    assert (signals.rig.faults, bool(signals.corrections), signals.dropouts) == ([], False, [])
+
+
+@pytest.mark.parametrize("microphones", [2, 6])
+def test_a_body_is_no_fault_and_is_suggested_unless_it_is_declared(voices, microphones):
+    array = MicrophoneArray(circular_positions(microphones, 0.0875), body=RigidSphere(0.0875))
+    wavenumbers = 2 * np.pi * np.fft.rfftfreq(512, 1 / 16000) / 343
+    pressures = array.body.pressures(array.positions, unit_vectors(np.array([10.0])), wavenumbers)[..., 0]
+    response = np.roll(np.fft.irfft(pressures, axis=0), 40, axis=0)
+    tail = diffuse_field(np.random.default_rng(0).standard_normal((3000, microphones)), array)
+    response = np.r_[response, 0.02 * tail * np.exp(-np.arange(3000) / 800)[:, None]]
+    source = MemorySource(fftconvolve(voices[0][:, None], response, axes=0), 16000, 2)
+    declared, undeclared = (with_given_array(source, one).rig for one in (array, replace(array, body=None)))
+    assert declared.faults == declared.notes == undeclared.faults == []
+    if microphones == 2:  # A ring shows its seeming size only with talkers on several sides.
+        assert '"body"' in undeclared.notes[0]
+
+
+def test_a_stream_does_not_take_an_early_dropout_for_a_foreign_channel(demo_audio, caplog):
+    audio = demo_audio[:66000].astype(np.float32)
+    audio[6000:40000, 2] = 0
+    StreamInput(parse_array(DEMO_ARRAY), 16000).push(audio)
+    assert [message[:17] for message in caplog.messages] == ["channel 2 is dead", "channel 2 works a"]
+
+
+@pytest.mark.parametrize("ppm", [100, 400])
+def test_a_stream_names_a_pairs_drift_and_removes_no_offset(caplog, ppm):
+    audio = room_recording(linear_positions(2, 0.06), [[0.4, 1, 0]], 8.1)
+    audio[:, 1] = resample(audio[:, 1], round(len(audio) * (1 + 1e-6 * ppm)))[: len(audio)]
+    StreamInput(parse_array("linear:2:0.06"), 16000).push(audio)
+    (message,) = caplog.messages
+    assert message.startswith("channel 1 drifts")

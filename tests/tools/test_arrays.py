@@ -14,7 +14,7 @@ ARRAY = parse_array(DEMO_ARRAY)
 def test_each_fault_changes_the_take(demo_audio, fault):
     take = BenchmarkScene(demo_audio[:16000], ARRAY, [TruePerson()] * 3)
     faulty = next(filter(None, (with_fault(np.random.default_rng(seed), take, fault) for seed in range(9))))
-    assert np.array_equal(faulty.audio, take.audio) == (fault == "scale") == (faulty.array is not ARRAY)
+    assert np.array_equal(faulty.audio, take.audio) == (fault in ("scale", "misfit")) == (faulty.array is not ARRAY)
 
 
 def test_a_set_is_scored_with_and_without_its_array(demo_audio):

@@ -41,7 +41,6 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "embedding-seats": ("voices", "the speaker embedding's errors between the seats of one room"),
     "unknown-array": ("arrays", "results with the true array and with an estimated one"),
     "positions": ("arrays", "the error of estimated microphone positions"),
-    "faults": ("arrays", "the diagnosis of faults in an array"),
     "clocks": ("clocks", "the alignment of separate recorders"),
     "echo": ("arrays", "the speaker count under loudspeaker echo"),
     "array-time": ("arrays", "the time that estimating and checking an array take"),

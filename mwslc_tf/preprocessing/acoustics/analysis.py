@@ -43,9 +43,14 @@ class AcousticAnalysis:
         return DistanceCosts.of(self.field, self.wavefronts)
 
     @cached_property
+    def has_diffuse_sound(self) -> bool:
+        """Return whether the decays hold more than what is left of the talkers' wavefronts."""
+        return diffuse_share(self.field, self.wavefronts) > _MIN_DIFFUSE_SHARE
+
+    @property
     def shows_size(self) -> bool:
         """Return whether there is enough diffuse sound to trust the distances.
 
         Without it, a talker at broadside makes all microphones coherent, and the array seems tiny.
         """
-        return self.distances.has_reverberation and diffuse_share(self.field, self.wavefronts) > _MIN_DIFFUSE_SHARE
+        return self.distances.has_reverberation and self.has_diffuse_sound

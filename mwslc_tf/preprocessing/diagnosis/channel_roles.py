@@ -10,15 +10,16 @@ import numpy as np
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.preprocessing.acoustics.analysis import WAVEFRONTS_TO_CHECK, AcousticAnalysis
-from mwslc_tf.preprocessing.diagnosis.clocks import MAX_TDOA_S, gcc_phat, peak_lags_s
 from mwslc_tf.preprocessing.diagnosis.fit import ArrayFit
+from mwslc_tf.preprocessing.diagnosis.long_offsets import MAX_TDOA_S, channel_lags
 from mwslc_tf.preprocessing.excerpt import Excerpt
+from mwslc_tf.preprocessing.thresholds import THRESHOLDS
 
 MICROPHONE, PLAYBACK, COPY = "microphone", "playback", "a copy of channel"
 DEAD, _MIX, _FOREIGN = "dead or unused", "a mix of other channels", "not a microphone of this array"
 _BAND_EDGE_BINS = np.array([6, 14, 24, 38, 56, 80, 112])
 _MAX_CLIPS, _POOLED_FRAMES = 12, 6
-_SIMILAR_DB, _SIMILAR_RATIO = 3.5, 2.0
+_LEAST_SPREAD_DB, _MAX_GAP_DB = 1.75, 12.0
 _MAX_MIX_EIGENVALUE = 1e-5
 
 
@@ -75,7 +76,7 @@ def likely_channels(excerpt: Excerpt, array: MicrophoneArray, stated: list[int],
     def misfit(run: list[int]) -> float:
         fit = ArrayFit(array, AcousticAnalysis.of(excerpt.select_channels(run), WAVEFRONTS_TO_CHECK))
         # All rotations of a circular array fit alike, and the one that does not wrap must win that tie.
-        return float(fit.misfit()) + 0.01 * (run != sorted(run))
+        return float(fit.tdoa_cost() / max(fit.weights.sum(), 1)) + 0.01 * (run != sorted(run))
 
     return runs[0] if len(runs) == 1 else min(runs, key=misfit)
 
@@ -83,7 +84,8 @@ def likely_channels(excerpt: Excerpt, array: MicrophoneArray, stated: list[int],
 def _foreign_channels(excerpt: Excerpt) -> list[int]:
     """Return the channels outside the largest cluster, and those that have a long lag which no other channel shares."""
     cluster = _largest_cluster(excerpt)
-    late_s = peak_lags_s(gcc_phat(excerpt, cluster[len(cluster) // 2]))
+    scores, lags_s = channel_lags(excerpt, cluster[len(cluster) // 2])
+    late_s = lags_s * (scores > THRESHOLDS["long offset"])
     shares_lag = (np.abs(late_s[:, None] - late_s) < MAX_TDOA_S).sum(axis=1) > 1
     if late_s.any():  # Microphones on a second interface join the cluster once they are aligned.
         cluster = _largest_cluster(excerpt.advanced(late_s))
@@ -92,23 +94,30 @@ def _foreign_channels(excerpt: Excerpt) -> list[int]:
 
 
 def _largest_cluster(excerpt: Excerpt) -> list[int]:
-    """Return the largest single-linkage cluster of channels with similar band levels.
+    """Return the largest single-linkage cluster of channels with similar band levels."""
+    is_linked = foreign_scores(excerpt) <= THRESHOLDS["foreign"]
+    return np.flatnonzero(is_linked[is_linked.sum(axis=1).argmax()]).tolist()
 
-    Two channels' distance is the spread in dB of their level difference around its median in each band. They are linked
-    within `_SIMILAR_DB`, or within `_SIMILAR_RATIO` times the median distance between a channel and its nearest.
+
+def foreign_scores(excerpt: Excerpt) -> np.ndarray:
+    """Return the longest step on the best chain of channels between each two, (channels, channels).
+
+    A step's length is the spread of two channels' level difference around its median in each band. It is relative to
+    the median spread between a channel and its nearest. Gaps are capped, so that a bump or a short dropout adds little.
     """
     spectra = excerpt.spectra()[:, :, : _BAND_EDGE_BINS[-1]]
     power = np.add.reduceat(spectra.real**2 + spectra.imag**2, _BAND_EDGE_BINS[:-1], axis=2)
     power = np.add.reduceat(power, np.arange(0, power.shape[1] - 1, _POOLED_FRAMES), axis=1)
     power = power[power.any(axis=(2, 3))]
-    levels_db = 10 * np.log10(power + 1e-4 * power.mean(axis=0) + 1e-30)
+    levels_db = 10 * np.log10(power + 1e-4 * np.percentile(power, 80, axis=0) + 1e-30)
     gaps_db = (levels_db - channel_db[..., None] for channel_db in np.moveaxis(levels_db, -1, 0))
-    distances_db = np.array([1.25 * np.abs(gap - np.median(gap, axis=0)).mean(axis=(0, 1)) for gap in gaps_db])
-    nearest_db = np.sort(np.sort(distances_db, axis=1)[:, 1])
-    is_linked = distances_db <= max(_SIMILAR_DB, _SIMILAR_RATIO * float(nearest_db[len(nearest_db) // 2]))
-    for _ in range(len(is_linked).bit_length()):
-        is_linked = is_linked @ is_linked
-    return np.flatnonzero(is_linked[is_linked.sum(axis=1).argmax()]).tolist()
+    deviations_db = (np.minimum(np.abs(gap - np.median(gap, axis=0)), _MAX_GAP_DB) for gap in gaps_db)
+    spreads_db = np.array([1.25 * deviation.mean(axis=(0, 1)) for deviation in deviations_db])
+    nearest_db = np.sort(np.sort(spreads_db, axis=1)[:, 1])
+    steps = spreads_db / max(_LEAST_SPREAD_DB, float(nearest_db[len(nearest_db) // 2]))
+    for via in range(len(steps)):
+        steps = np.minimum(steps, np.maximum(steps[via, :, None], steps[via]))
+    return steps
 
 
 def _mix(gram: np.ndarray) -> int | None:

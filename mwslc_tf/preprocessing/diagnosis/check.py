@@ -60,6 +60,7 @@ def check_recording(source: AudioSource, array: MicrophoneArray) -> CheckReport:
     if diagnosis is not None:
         faults += diagnosis.faults
         notes = [] if diagnosis.fit is None else _open_questions(diagnosis.fit, {fault.kind for fault in faults})
+        notes = diagnosis.notes + notes
         for channel in [*diagnosis.channels, *diagnosis.playback]:
             roles[channel] = PLAYBACK if channel in diagnosis.playback else MICROPHONE
     return CheckReport(roles, screening.scan.excerpt.levels_db.tolist(), [*clock_faults, *faults], notes, diagnosis)

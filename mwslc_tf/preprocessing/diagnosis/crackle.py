@@ -1,37 +1,36 @@
 """Find channels with clicks that no other microphone picks up, as a loose contact makes them.
 
 The test uses each millisecond's largest step between samples, relative to the upper quartile of the channel's steps. A
-click is such a peak that is far above those of all other channels within the time that sound takes to cross the array,
-and far above the channel's own peaks 6 ms before and after it.
+click's height is the ratio of such a peak to the largest of that quartile, the other channels' peaks within the time
+that sound takes to cross an array, and the channel's own peaks within a pitch period on either side. The last keeps the
+glottal pulses of a talker who is close to one microphone from counting.
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d
 
 from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.preprocessing.excerpt import Excerpt
 
 _SAMPLES_PER_MS = SAMPLE_RATE // 1000
-_CROSSING_MS = 8
-_MIN_PEAK, _MIN_RATIO_TO_OTHERS, _MIN_RATIO_TO_SURROUNDINGS = 2.0, 5.0, 3.0
-_DOUBLE_COUNT_RATIO = 15.0  # No sound in the room is this much louder at one microphone, so such a click counts twice.
+_CLICK_MS, _REACH_MS = 3, 12  # The reach covers both a pitch period and the crossing of an array.
 _MIN_CLICKS, _MIN_CLICKS_PER_SECOND = 5, 0.5
 
 
-def crackling_channels(excerpt: Excerpt) -> list[int]:
-    """Return the indices of the channels with many clicks, and with at least five times those of the cleanest."""
+def crackle_scores(excerpt: Excerpt) -> np.ndarray:
+    """Return the logarithm of the height (channels,) that enough of a channel's clicks reach to be called crackle."""
     steps = np.abs(np.diff(excerpt.audio, append=excerpt.audio[..., -1:]))
     while steps.shape[-1] > SAMPLE_RATE // _SAMPLES_PER_MS:
         steps = np.maximum(steps[..., ::2], steps[..., 1::2])
-    peaks = steps / (np.percentile(steps[..., ::4], 75, axis=(1, 2), keepdims=True) + 1e-20)
-    second, highest = np.sort(maximum_filter1d(peaks, 2 * _CROSSING_MS + 1), axis=0)[-2:]
-    is_click = (peaks == highest) & (peaks > _MIN_RATIO_TO_OTHERS * second) & (peaks > _MIN_PEAK)
-    is_click &= peaks > _MIN_RATIO_TO_SURROUNDINGS * np.maximum(np.roll(peaks, 6, axis=-1), np.roll(peaks, -6, axis=-1))
-    is_click[..., :_CROSSING_MS] = is_click[..., -_CROSSING_MS:] = False
-    clicks = is_click.sum(axis=(1, 2))
-    has_enough = clicks + np.sum(is_click & (peaks > _DOUBLE_COUNT_RATIO * second), axis=(1, 2)) >= _MIN_CLICKS
-    has_enough &= clicks >= max(_MIN_CLICKS_PER_SECOND * excerpt.seconds, 5 * clicks.min())
-    return np.flatnonzero(has_enough).tolist()
+    sounding = steps[:, steps.any(axis=0)]
+    peaks = steps / (np.percentile(sounding[:, ::4], 75, axis=1)[:, None, None] + 1e-20)
+    nearby = maximum_filter1d(peaks, 2 * _REACH_MS + 1)
+    is_around = np.abs(np.arange(-_REACH_MS, _REACH_MS + 1)) > _CLICK_MS
+    surroundings = maximum_filter(peaks, footprint=is_around[None, None])
+    others = np.sort(nearby, axis=0)[-2]  # This holds for the loudest channel, and no other can have a click.
+    heights = peaks * (peaks == nearby) / np.maximum(np.maximum(others, surroundings), 1)
+    clicks = max(_MIN_CLICKS, round(_MIN_CLICKS_PER_SECOND * excerpt.seconds))
+    return np.log(np.sort(heights[..., _REACH_MS:-_REACH_MS].reshape(len(peaks), -1))[:, -clicks] + 1e-9)
 
 
 def donor_gain(excerpt: Excerpt, channel: int, donor: int) -> float:

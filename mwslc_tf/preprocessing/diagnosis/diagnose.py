@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.preprocessing.corrections import Corrections
 from mwslc_tf.preprocessing.diagnosis.channel_roles import MICROPHONE, channel_roles, likely_channels, working_subarray
 from mwslc_tf.preprocessing.diagnosis.faults import (
     Fault,
+    body_note,
     corrected_faults,
     drift_fault,
     misfit_fault,
@@ -17,17 +18,15 @@ from mwslc_tf.preprocessing.diagnosis.faults import (
     order_fault,
     role_fault,
     scale_fault,
-    uncorrected_offset_fault,
+    unalignable_fault,
 )
-from mwslc_tf.preprocessing.diagnosis.fit import BAD_MISFIT, ArrayFit
-from mwslc_tf.preprocessing.diagnosis.offsets import OffsetEvidence
+from mwslc_tf.preprocessing.diagnosis.fit import ArrayFit
 from mwslc_tf.preprocessing.diagnosis.playback import EchoFreeExcerpt, playing_clips, remove_echo
 from mwslc_tf.preprocessing.diagnosis.signal_faults import SignalFaultDetector
 from mwslc_tf.preprocessing.echo import EchoCanceller
-from mwslc_tf.preprocessing.envelopes import MAX_OFFSET_S
 from mwslc_tf.preprocessing.excerpt import MIN_SECONDS, Excerpt
-
-_CERTAIN_STRENGTH, _PLAUSIBLE_STRENGTH, _BAD_DISTANCE_COST = 0.3, 0.08, 1.5
+from mwslc_tf.preprocessing.synchronisation.pairs import drifts_in
+from mwslc_tf.preprocessing.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +38,7 @@ class Diagnosis:
         canceller: A canceller that has learnt that echo, unless the corrections would change it.
         fit: The array's fit to the corrected excerpt, in the order of `channels`. It is None if it was not tested.
         reordered_channels: The same channels in the order that fits best. It is empty if the order was not tested.
+        notes: Remarks that are no fault.
     """
 
     channels: list[int]
@@ -48,6 +48,7 @@ class Diagnosis:
     canceller: EchoCanceller | None = None
     fit: ArrayFit | None = None
     reordered_channels: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def errors_m(self) -> tuple[float | None, float | None]:
@@ -106,13 +107,10 @@ def diagnose(
         if array.inverted:
             microphones = microphones.with_signs(np.where(np.isin(channels, array.inverted), -1, 1))
         detector = SignalFaultDetector(microphones, channels, array)
-        diagnosis, corrections = _diagnose_geometry(detector, array, is_whole), detector.corrections()
-        # A channel that is no microphone spoils every test, so it is the likelier cause unless another one was found.
-        has_cause = corrections or detector.drifts.any() or np.ptp(detector.uncorrected_late_s) > MAX_OFFSET_S
-        if (diagnosis.faults or not len(detector.analysis.wavefronts)) and not (has_cause or echo.had_echo):
-            roles = zip(channels, channel_roles(microphones), strict=True)
-            if faults := [role_fault(channel, role) for channel, role in roles if role != MICROPHONE]:
-                diagnosis = Diagnosis(channels, faults)
+        diagnosis, corrections = _diagnose_corrected(detector, is_whole, echo.had_echo), detector.corrections()
+        # A file's drift is removed before this. A stream's is left, and mimics the other faults.
+        if is_stream and (drifts := drifts_in(microphones, array)).any():
+            diagnosis, corrections = Diagnosis(channels, [drift_fault(drifts, channels)]), Corrections()
         diagnosis = diagnosis.with_corrections(corrections, echo)
     if array.inverted:
         corrections = replace(diagnosis.corrections, inverted=diagnosis.corrections.inverted ^ set(array.inverted))
@@ -120,27 +118,27 @@ def diagnose(
     return diagnosis
 
 
-def _diagnose_geometry(detector: SignalFaultDetector, array: MicrophoneArray, is_whole: bool) -> Diagnosis:
-    """Return the diagnosis of the channel order, the scale and the positions, unless the channels are out of step.
+def _diagnose_corrected(detector: SignalFaultDetector, is_whole: bool, had_echo: bool) -> Diagnosis:
+    """Return the faults that cannot be corrected. The geometry is tested only if all channels are aligned microphones.
 
-    Positions are called wrong only on a strong wavefront, or on a weaker one if the distances do not fit either.
+    Roles need no test if the TDOAs confirm the array, and what is left of an echo would mislead it.
     """
-    analysis, channels = detector.analysis, detector.channels
-    if detector.drifts.any():
-        return Diagnosis(channels, [drift_fault(detector.drifts, channels)])
-    if detector.uncorrected_late_s.any():
-        return Diagnosis(channels, [uncorrected_offset_fault(detector.uncorrected_late_s, channels)])
-    fit = ArrayFit(array, analysis)
-    order, scale = fit.likely_order_and_scale()
-    likely = [channels[index] for index in order]
-    faults = [] if likely == channels else [order_fault(channels, likely, is_whole)]
-    # With few microphones or a single wavefront, an offset lengthens the TDOAs just as a larger array would.
-    is_ambiguous = scale > 1 and not faults and (not fit.redundancy or len(analysis.wavefronts) < 2)
-    if is_ambiguous and (late_m := OffsetEvidence.of(analysis).suspected_offsets_m()).any():
-        faults.append(uncorrected_offset_fault(late_m / SPEED_OF_SOUND, channels))
-    elif scale != 1:
-        faults.append(scale_fault(scale))
-    min_strength = _PLAUSIBLE_STRENGTH if fit.distance_cost() > _BAD_DISTANCE_COST else _CERTAIN_STRENGTH
-    if not faults and analysis.wavefronts.max_strength > min_strength and fit.misfit() > BAD_MISFIT:
-        faults.append(misfit_fault())
-    return Diagnosis(channels, faults, fit=fit, reordered_channels=likely)
+    fit, channels = detector.measured.fit, detector.channels
+    assert fit is not None
+    if detector.unalignable_s.any():
+        return Diagnosis(channels, [unalignable_fault(detector.unalignable_s, channels)])
+    if not (fit.is_confirmed or had_echo):
+        roles = zip(channels, channel_roles(detector.measured.excerpt), strict=True)
+        if faults := [role_fault(channel, role) for channel, role in roles if role != MICROPHONE]:
+            return Diagnosis(channels, faults)
+    found = {name for name, score in fit.scores().items() if score > THRESHOLDS[name]}
+    if "misfit" in found:
+        return Diagnosis(channels, [misfit_fault()], fit=fit, reordered_channels=channels)
+    best = fit.likeliest
+    likely = [channels[index] for index in best.order] if "order" in found else channels
+    faults, notes = [order_fault(channels, likely, is_whole)] if "order" in found else [], []
+    if "scale" in found:
+        faults.append(scale_fault(best.scale))
+    elif "body" in found:
+        notes.append(body_note(best.scale))
+    return Diagnosis(channels, faults, notes=notes, fit=fit, reordered_channels=likely)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from mwslc_tf.preprocessing.envelopes import MAX_OFFSET_S
 
 BEYOND_OFFSET_LIMIT = f"beyond the limit of {MAX_OFFSET_S:g} s for aligning channels"
 _CHANNELS_ADVICE = 'give --array a file with "channels": {}, which `mwslc calibrate` can write'
+_BODY = 'a head or a housing between the microphones, which an array file can declare as its "body"'
+
+
+class Evidence(NamedTuple):
+    """A test's score, and what each microphone's fault would be if that passes the threshold, (microphones,)."""
+
+    score: float
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -62,14 +70,11 @@ def drift_fault(drifts: np.ndarray, channels: Sequence[int]) -> Fault:
     return Fault("drift", text, "record all channels with one device, or with one clock")
 
 
-def uncorrected_offset_fault(late_s: np.ndarray, channels: Sequence[int]) -> Fault:
-    """Return the fault for offsets (channels,) that are too long to correct, or that a larger array would explain."""
+def unalignable_fault(late_s: np.ndarray, channels: Sequence[int]) -> Fault:
+    """Return the fault for offsets (channels,) that are too long to correct."""
     latest = channels_that(np.compress(late_s == late_s.max(), channels), "seems", "seem")
-    text = f"{latest} about {1000 * np.ptp(late_s):.1f} ms late"
-    if np.ptp(late_s) > MAX_OFFSET_S:
-        return Fault("offset", f"{text}, {BEYOND_OFFSET_LIMIT}", "align the channels first")
-    advice = "check the size in --array, and record all channels with one device"
-    return Fault("offset", f"{text}, or the array is larger than stated", advice)
+    text = f"{latest} about {1000 * np.ptp(late_s):.1f} ms late, {BEYOND_OFFSET_LIMIT}"
+    return Fault("offset", text, "align the channels first")
 
 
 def order_fault(stated: list[int], likely: list[int], is_whole_array: bool) -> Fault:
@@ -77,7 +82,8 @@ def order_fault(stated: list[int], likely: list[int], is_whole_array: bool) -> F
     moved = [channel for channel, other in zip(stated, likely, strict=True) if channel != other]
     is_rotation = len(moved) > 2 and any(likely == stated[start:] + stated[:start] for start in range(len(stated)))
     text = "the channels seem rotated" if is_rotation else f"{channels_that(moved, 'seems', 'seem')} swapped"
-    return Fault("order", text, _CHANNELS_ADVICE.format(likely) if is_whole_array else "check the order of the cables")
+    advice = _CHANNELS_ADVICE.format(likely) if is_whole_array else "check the order of the cables"
+    return Fault("order", text, f"{advice}; if the order is right, check the positions")
 
 
 def misplaced_fault(likely: list[int]) -> Fault:
@@ -96,7 +102,13 @@ def role_fault(channel: int, role: str) -> Fault:
 def scale_fault(scale: float) -> Fault:
     """Return the fault for an array that seems `scale` times as large as stated."""
     advice = "check that --array is in metres, that a radius is not a diameter, and that the sample rate is right"
+    advice += f"; channels that are out of step have this effect too, and so does {_BODY}" if scale > 1 else ""
     return Fault("scale", f"the array seems {scale:.2g} times as large as stated", advice)
+
+
+def body_note(scale: float) -> str:
+    """Return the remark on an array that seems larger than stated by no more than a body explains."""
+    return f"the array seems {scale:.2g} times as large as stated, which can distort angles, and suggests {_BODY}"
 
 
 def misfit_fault() -> Fault:

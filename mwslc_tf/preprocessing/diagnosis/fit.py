@@ -5,28 +5,29 @@ a measured wavefront leaves a residual, from which the curvature of a near talke
 distance 1 / n, is removed too. The wavefront's deviation is that residual's RMS, in units of the error that a
 fault-free array has in its housing. It also grows with |u| > 1, since no TDOA can exceed the microphones' distance.
 
-The misfit is the weighted mean of the deviations: below `GOOD_MISFIT` the array fits, and above `BAD_MISFIT` it is
-wrong. Orders and scales are compared by sum_w strength log(1 + deviation^2) plus the mean of the pairs' distance costs.
+The array's cost is sum_w strength log(1 + deviation^2) plus the mean of the pairs' distance costs. The likeliest order
+and scale minimise it together. The tests of order and of scale each ask how much worse the fit is without that change,
+and the test of the positions asks how bad even the likeliest fit is.
 """
 
 import math
+from functools import cached_property
 from itertools import combinations, permutations
 
 import numpy as np
 
-from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray, unit_vectors
+from mwslc_tf.core.rigid_sphere import RigidSphere
 from mwslc_tf.preprocessing.acoustics.analysis import AcousticAnalysis
 
-GOOD_MISFIT, BAD_MISFIT, _MAX_DEVIATION = 1.5, 3.5, 5.0
+GOOD_COST = 1.2  # This is the cost of one wavefront that deviates by 1.5.
+_TOLERATED_SCALES = 0.7, 1.75  # Microphones on a rigid sphere seem about 1.55 times as far apart as they are.
+_LEAST_BODY_SCALE, _LEAST_BODY_RADIUS_M, _LARGEST_BODY_RADIUS_M = 1.25, 0.01, 0.35
 _TDOA_STD_M, _TDOA_STD_PER_APERTURE, _CLEAR_STRENGTH = 0.001, 0.02, 0.2
-_SLOWNESS_STD, _IMPOSSIBLE_SLOWNESS = 0.08, 1.3
-_NEAREST_TALKER_M = 0.2
-_MAX_PERMUTATIONS, _RANDOM_STARTS = 720, 6
-_MOVED_CHANNELS_PENALTY, _MAX_DISTANCE_COST_RISE = 0.3, 0.15
-_ORDER_PENALTY, _SCALE_PENALTY = 1.2, 0.5
+_SLOWNESS_STD, _MAX_EXCESS_COST, _NEAREST_TALKER_M = 0.08, 5.0, 0.2
+_MAX_PERMUTATIONS, _RANDOM_STARTS, _MOVED_CHANNELS_PENALTY = 720, 6, 0.3
 _SCALES = np.geomspace(1 / 30, 30, 341)
-_MIN_TOLERATED_SCALE, _MAX_TOLERATED_SCALE = 0.7, 1.4  # They are wide, because a housing makes an array seem larger.
-_MIN_SCALE_GAIN_FROM_TDOAS, _MIN_SCALE_GAIN_FROM_DISTANCES, _RELIABLE_PAIR_SECONDS = 1.5, 2.1, 8.0
+_RELIABLE_PAIR_SECONDS = 8.0  # In less time, summed over the pairs, a single reflection can pass for reverberation.
 
 
 class ArrayFit:
@@ -36,23 +37,39 @@ class ArrayFit:
     analysed channel that microphone m has.
 
     Attributes:
+        array: The array, or its `_free_field_equivalent` if it has a body.
+        order: The order in which the array's microphones were given the analysed channels.
         tdoas_m: The measured TDOAs, divided by `scale`.
         to_direction: The regularised pseudo-inverse (microphones, 3) that takes TDOAs to u.
         to_residual: The projection (microphones, microphones) onto the TDOAs that no plane wave produces.
         redundancy: The rank of that projection. It is 0 for a pair or a triangle, which fit any TDOAs.
         tdoa_stds_m: The expected error (wavefronts,) of each wavefront's TDOAs.
-        weights: The wavefronts' relative strengths.
+        weights: The wavefronts' strengths against the strongest, or against a clear one if all are faint.
     """
 
     def __init__(self, array: MicrophoneArray, analysis: AcousticAnalysis, scale: float = 1.0) -> None:
-        self.array, self.analysis, self._scale, self._pairs = array, analysis, scale, analysis.field.pairs
-        self.tdoas_m, self.weights = analysis.wavefronts.tdoas_m / scale, analysis.wavefronts.relative_strengths
+        self._given, self.analysis, self.scale, self._pairs = array, analysis, scale, analysis.field.pairs
+        array, model_error_m = _free_field_equivalent(array)
+        self.array, self.order = array, list(range(len(array)))
+        self.tdoas_m = analysis.wavefronts.tdoas_m / scale
+        self.weights = analysis.wavefronts.strengths / max(analysis.wavefronts.max_strength, _CLEAR_STRENGTH / 2)
         gram = array.centred.T @ array.centred
         self.to_direction = -array.centred @ np.linalg.inv(gram + 3e-4 * np.trace(gram) * np.eye(3))
         self.to_residual = np.eye(len(array)) - 1 / len(array) + self.to_direction @ array.centred.T
         self.redundancy = round(np.trace(self.to_residual))
         clarity = np.minimum(analysis.wavefronts.strengths / _CLEAR_STRENGTH, 1)
-        self.tdoa_stds_m = (_TDOA_STD_M + _TDOA_STD_PER_APERTURE * array.aperture_m) / np.sqrt(clarity)
+        self.tdoa_stds_m = (_TDOA_STD_M + _TDOA_STD_PER_APERTURE * array.aperture_m + model_error_m) / np.sqrt(clarity)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Return whether a clear wavefront fits an array that has enough microphones for that to be no accident."""
+        is_clear = self.analysis.wavefronts.max_strength > _CLEAR_STRENGTH / 2
+        return self.redundancy > 1 and is_clear and bool(self.tdoa_cost() < GOOD_COST * self.weights.sum() / 2)
+
+    @property
+    def _suggests_body(self) -> bool:
+        """Return whether `scale` is that of microphones on a body which was not declared."""
+        return self._given.body is None and _LEAST_BODY_SCALE < self.scale < _TOLERATED_SCALES[1]
 
     @property
     def errors_m(self) -> tuple[float | None, float | None]:
@@ -63,7 +80,7 @@ class ArrayFit:
             ranks = np.argsort(rms_m)
             tdoa_error_m = float(rms_m[ranks[np.searchsorted(np.cumsum(self.weights[ranks]), self.weights.sum() / 2)]])
         if self.analysis.distances.has_reverberation:
-            gaps_m = self._scale * self.array.distances[self._pairs] - self.analysis.distances.best_m
+            gaps_m = self.scale * self.array.distances[self._pairs] - self.analysis.distances.best_m
             distance_error_m = float(np.median(np.abs(gaps_m)))
         return tdoa_error_m, distance_error_m
 
@@ -77,37 +94,79 @@ class ArrayFit:
         nearness = (bend * residuals_m).sum(axis=-1, keepdims=True) / ((bend**2).sum(axis=-1, keepdims=True) + 1e-12)
         return residuals_m - bend * np.clip(nearness, 0, 1 / max(_NEAREST_TALKER_M, 0.5 * self.array.aperture_m))
 
-    def misfit(self, tdoas_m: np.ndarray | None = None, at_any_scale: bool = False) -> np.ndarray:
-        """Return the misfit (...) of these TDOAs, by default the measured ones. It is 0 without a wavefront."""
-        deviations = self._deviations(self.tdoas_m if tdoas_m is None else tdoas_m, at_any_scale)
-        return np.minimum(deviations, _MAX_DEVIATION) @ self.weights**2 / (self.weights @ self.weights or 1)
+    def tdoa_cost(self, tdoas_m: np.ndarray | None = None, at_any_scale: bool = False) -> np.ndarray:
+        """Return the cost (...) of these TDOAs, by default the measured ones. `at_any_scale` allows for any length."""
+        tdoas_m = self.tdoas_m if tdoas_m is None else tdoas_m
+        squares = np.mean(self.residuals_m(tdoas_m) ** 2, axis=-1) / self.tdoa_stds_m**2
+        if not at_any_scale:
+            squares += (np.maximum(self._slowness(tdoas_m) - 1, 0) / _SLOWNESS_STD) ** 2 / len(self.array)
+        return np.log1p(squares) @ self.weights
 
     def distance_cost(self, orders: np.ndarray | None = None, scales: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the mean of the pairs' distance costs for each order, by default the stated one, or for each scale."""
         microphones = np.arange(len(self.array)) if orders is None else np.argsort(orders, axis=-1)
-        distances_m = self._scale * self.array.distances[tuple(microphones[..., side] for side in self._pairs)]
+        distances_m = self.scale * self.array.distances[tuple(microphones[..., side] for side in self._pairs)]
         return self.analysis.distances.at(distances_m * np.asarray(scales)[..., None])[0].mean(axis=-1)
 
     def best_scale(self) -> tuple[float, float]:
         """Return the factor by which the array seems larger than stated, and how much that factor lowers the cost."""
-        excess = np.maximum(self._slowness(self.tdoas_m) / _SCALES[:, None] - 1, 0) / _SLOWNESS_STD
-        costs = np.log1p(excess**2) @ self.weights**2 + self.distance_cost(scales=_SCALES)
+        excess = np.maximum(self._slowness(self.tdoas_m) * self.scale / _SCALES[:, None] - 1, 0) / _SLOWNESS_STD
+        trust = self.analysis.shows_size * self.analysis.field.seconds * len(self._pairs[0]) / _RELIABLE_PAIR_SECONDS
+        # A microphone that locks onto a reflection also lengthens the TDOAs, so they cannot outvote clear distances.
+        costs = np.minimum(np.log1p(excess**2), _MAX_EXCESS_COST) @ self.weights**2 / max(np.sum(self.weights**2), 1)
+        costs += min(trust, 1) * self.distance_cost(scales=_SCALES / self.scale)
         best = np.argmin(costs + 0.1 * np.abs(np.log(_SCALES)))
         return float(_SCALES[best]), float(costs[len(_SCALES) // 2] - costs[best])
 
-    def likely_order_and_scale(self) -> tuple[list[int], float]:
-        """Return the stated order and a scale of 1, unless others fit clearly better.
+    @cached_property
+    def likeliest(self) -> "ArrayFit":
+        """Return the fit in the order of least cost, at its best scale.
 
-        A wrong order can pass for a wrong scale and the reverse, so the order is searched at both scales.
+        A wrong order can pass for a wrong scale, so the order is searched at the stated scale and at the seeming one.
         """
-        cost, order = self._likely_order()
-        if (scale := self._suspected_scale()) is not None:
-            scaled = ArrayFit(self.array, self.analysis, scale)
-            scaled_cost, scaled_order = scaled._likely_order()
-            if scaled_cost + _SCALE_PENALTY < cost:
-                is_still_wrong = scaled.misfit(scaled.tdoas_m[:, scaled_order]) > BAD_MISFIT
-                return (sorted(order), 1.0) if is_still_wrong else (scaled_order, scale)
-        return order, 1.0
+        fits = [self._in_order(self.order)]
+        if len(self.array) > 2 and fits[0]._cost > GOOD_COST / 2:
+            fits += [self._in_order(fit._best_order().tolist()) for fit in (self, fits[0])]
+        return min(fits, key=lambda fit: fit._cost + _MOVED_CHANNELS_PENALTY * _moved_share(np.array(fit.order)))
+
+    def scores(self) -> dict[str, float]:
+        """Return the score of each test. A scale is tolerated as far as a body or a ruler's error can explain it."""
+        best = self.likeliest
+        scale_gain = best.best_scale()[1]
+        return {
+            "order": math.log((self._in_order(self.order)._cost + GOOD_COST) / (best._cost + GOOD_COST)),
+            "scale": 0.0 if _TOLERATED_SCALES[0] < best.scale < _TOLERATED_SCALES[1] else scale_gain,
+            "body": scale_gain * best._suggests_body,
+            "misfit": min(fit._misfit() for fit in (best, *best._on_a_body())),
+        }
+
+    def _misfit(self) -> float:
+        """Return the geometric mean of the TDOAs' cost at any scale and the distances' cost, of at least 1.
+
+        A reflection spoils only the first, and an odd room only the second. Weak wavefronts count for less.
+        """
+        mean_cost = float(self.tdoa_cost(at_any_scale=True)) / max(self.weights.sum(), 1)
+        clarity = math.sqrt(self.analysis.wavefronts.max_strength)
+        return math.sqrt(clarity * mean_cost * max(float(self.distance_cost()), 1))
+
+    def _on_a_body(self) -> list["ArrayFit"]:
+        """Return the fit on the largest sphere amid the microphones, if the array's size suggests an undeclared one."""
+        radius_m = np.linalg.norm(self.array.centred, axis=1).min()
+        if not (self._suggests_body and radius_m > _LEAST_BODY_RADIUS_M):
+            return []
+        body = RigidSphere(min(float(radius_m), _LARGEST_BODY_RADIUS_M))
+        return [ArrayFit(MicrophoneArray(self.array.centred, body=body), self.analysis)]
+
+    @cached_property
+    def _cost(self) -> float:
+        return float(self.tdoa_cost() + self.distance_cost())
+
+    def _in_order(self, order: list[int]) -> "ArrayFit":
+        """Return the fit of the array in this order, at its best scale."""
+        array = self._given.subset(np.argsort(order))
+        fit = ArrayFit(array, self.analysis, ArrayFit(array, self.analysis).best_scale()[0])
+        fit.order = order
+        return fit
 
     def _slowness(self, tdoas_m: np.ndarray) -> np.ndarray:
         """Return |u|, (..., wavefronts), which is 1 for the longest TDOAs that the array allows.
@@ -120,31 +179,9 @@ class ArrayFit:
         )
         return np.minimum(np.linalg.norm(tdoas_m @ self.to_direction, axis=-1), 1.3 * of_pairs.max(axis=-1))
 
-    def _deviations(self, tdoas_m: np.ndarray, at_any_scale: bool = False) -> np.ndarray:
-        """Return the deviations (..., wavefronts). With `at_any_scale`, TDOAs that are too long do not count."""
-        squares = np.mean(self.residuals_m(tdoas_m) ** 2, axis=-1) / self.tdoa_stds_m**2
-        if not at_any_scale:
-            squares += (np.maximum(self._slowness(tdoas_m) - 1, 0) / _SLOWNESS_STD) ** 2 / len(self.array)
-        return np.sqrt(squares)
-
     def _order_costs(self, orders: np.ndarray) -> np.ndarray:
         """Return the cost of each of (orders, microphones)."""
-        deviations = self._deviations(self.tdoas_m[:, orders].swapaxes(0, 1))
-        return np.log1p(deviations**2) @ self.weights + self.distance_cost(orders)
-
-    def _likely_order(self) -> tuple[float, list[int]]:
-        """Return a cost and its order. Another order than the stated one must earn `_ORDER_PENALTY` and be credible."""
-        stated = list(range(len(self.array)))
-        cost = float(self._order_costs(np.array([stated]))[0])
-        if cost <= _ORDER_PENALTY or len(stated) == 2:
-            return cost, stated
-        order = self._best_order()
-        best = float(self._order_costs(order[None])[0])
-        is_credible = self.misfit(self.tdoas_m[:, order]) < GOOD_MISFIT or best < cost / 2
-        is_credible &= self.distance_cost(order) < self.distance_cost() + _MAX_DISTANCE_COST_RISE
-        return (
-            (best + _ORDER_PENALTY, order.tolist()) if is_credible and best + _ORDER_PENALTY < cost else (cost, stated)
-        )
+        return self.tdoa_cost(self.tdoas_m[:, orders].swapaxes(0, 1)) + self.distance_cost(orders)
 
     def _best_order(self) -> np.ndarray:
         """Return the order of least cost. Of orders that fit alike, a rotation or the one that moves fewest wins.
@@ -159,9 +196,7 @@ class ArrayFit:
             shuffled = np.random.default_rng(0).permuted(rotations[: _RANDOM_STARTS * (count <= 12)], axis=1)
             starts = [rotations[0], rotations[1 + self._order_costs(rotations[1:]).argmin()], *shuffled]
             orders = np.array([*rotations, *map(self._improved_by_swaps, starts)])
-        is_rotation = (np.diff(orders) % count == 1).all(axis=1)
-        moved = np.minimum((orders != np.arange(count)).sum(axis=1), np.where(is_rotation, 2.5, count)) / count
-        return orders[np.argmin(self._order_costs(orders) + _MOVED_CHANNELS_PENALTY * moved)]
+        return orders[np.argmin(self._order_costs(orders) + _MOVED_CHANNELS_PENALTY * _moved_share(orders))]
 
     def _improved_by_swaps(self, order: np.ndarray) -> np.ndarray:
         """Return the order after making the best swap of two channels for as long as one lowers the cost."""
@@ -174,16 +209,22 @@ class ArrayFit:
             order = orders[best]
         return order
 
-    def _suspected_scale(self) -> float | None:
-        """Return the best scale if it is far from 1 and well supported.
 
-        TDOAs that are too long for the array are strong evidence. The distances alone need a larger gain, above all in
-        less than `_RELIABLE_PAIR_SECONDS` summed over the pairs, where a single reflection can pass for reverberation.
-        """
-        scale, gain = self.best_scale()
-        if _MIN_TOLERATED_SCALE < scale < _MAX_TOLERATED_SCALE:
-            return None
-        if scale > 1 and self._slowness(self.tdoas_m)[self.weights > 0.5].max(initial=0) > _IMPOSSIBLE_SLOWNESS:
-            return scale if gain > _MIN_SCALE_GAIN_FROM_TDOAS else None
-        shortfall = max(1.0, _RELIABLE_PAIR_SECONDS / (self.analysis.field.seconds * len(self._pairs[0])))
-        return scale if gain > shortfall * _MIN_SCALE_GAIN_FROM_DISTANCES and self.analysis.shows_size else None
+def _moved_share(orders: np.ndarray) -> np.ndarray:
+    """Return the share (...) of the channels that each order moves. A rotation counts as little more than a swap."""
+    count = orders.shape[-1]
+    is_rotation = (np.diff(orders) % count == 1).all(axis=-1)
+    return np.minimum((orders != np.arange(count)).sum(axis=-1), np.where(is_rotation, 2.5, count)) / count
+
+
+def _free_field_equivalent(array: MicrophoneArray) -> tuple[MicrophoneArray, float]:
+    """Return the array without a body whose TDOAs come nearest to this one's and are as long, and their RMS error."""
+    if array.body is None:
+        return array, 0.0
+    towards = unit_vectors(137.508 * np.arange(200), np.degrees(np.arcsin(np.linspace(-0.995, 0.995, 200))))
+    tdoas_m = SPEED_OF_SOUND * array.tdoas_s(towards).T
+    tdoas_m -= tdoas_m.mean(axis=1, keepdims=True)
+    positions = np.linalg.lstsq(-towards, tdoas_m, rcond=None)[0].T
+    modelled_m = -towards @ positions.T
+    stretch = np.ptp(tdoas_m, axis=1).max() / np.ptp(modelled_m, axis=1).max()
+    return MicrophoneArray(stretch * positions), float(np.std(tdoas_m - modelled_m))

@@ -7,9 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from mwslc_tf.core.geometry import MicrophoneArray
+from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.preprocessing.channel_statistics import SAME_SIGNAL
 from mwslc_tf.preprocessing.corrections import Corrections
 from mwslc_tf.preprocessing.diagnosis.diagnose import Diagnosis, diagnose_recording
+from mwslc_tf.preprocessing.diagnosis.screening import without_dropouts
+from mwslc_tf.preprocessing.envelopes import EnvelopeMeter
 from mwslc_tf.preprocessing.excerpt import ExcerptSampler
 
 _FIRST_INTERVAL_S, _MAX_INTERVAL_S = 0.5, 64
@@ -62,7 +65,15 @@ class FaultMonitor:
             if seconds >= _MIN_SECONDS_FOR_COPIES:
                 self._warn_once("copies", SAME_SIGNAL)
             return
-        diagnosis = diagnose_recording(excerpt, self._array, self._microphones, statistics.dead(), is_stream=True)
+        live, meter = (
+            np.compress(~statistics.dead(), self._microphones).tolist(),
+            EnvelopeMeter(SAMPLE_RATE, self.channels),
+        )
+        meter.add(excerpt.audio.reshape(self.channels, -1).T)
+        dropouts = meter.envelopes().dropouts(live)
+        excerpt, failing = without_dropouts(excerpt, np.arange(len(excerpt.starts_s)), dropouts, len(live))
+        is_out = statistics.dead() | np.isin(self._microphones, failing)
+        diagnosis = diagnose_recording(excerpt, self._array, self._microphones, is_out, is_stream=True)
         diagnosis = diagnosis if self._repairs else diagnosis.without_repairs(self._array)
         self.diagnosis = replace(diagnosis, corrections=self._with_hysteresis(diagnosis.corrections))
         for fault in diagnosis.faults:

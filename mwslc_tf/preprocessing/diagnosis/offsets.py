@@ -8,19 +8,21 @@ Boxes of several widths serve as matched filters. Only near microphones are cohe
 links of a spanning tree, and the links' results are summed along it. Offsets are in metres, like TDOAs.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from mwslc_tf.core.geometry import SPEED_OF_SOUND
 from mwslc_tf.preprocessing.acoustics.analysis import AcousticAnalysis
 from mwslc_tf.preprocessing.acoustics.distances import wavefront_basis
 from mwslc_tf.preprocessing.acoustics.sound_field import LAG_STEP_M, LAGS_M, SoundField, cross_correlation
-from mwslc_tf.preprocessing.diagnosis.fit import GOOD_MISFIT, ArrayFit
+from mwslc_tf.preprocessing.diagnosis.faults import Evidence
+from mwslc_tf.preprocessing.diagnosis.fit import ArrayFit
 
 _HALF_WIDTHS_M = np.array([0.012, 0.025, 0.045, 0.08, 0.14, 0.25, 0.5])
-_MIN_Z_SCORE = 5.0
-_MIN_POLARITY_SCORE, _MIN_NEGATIVE_RATIO = 1.0, 1.4
-_MIN_OFFSET_M, _MIN_BOX_ENERGY, _MAX_CENTRED_SHARE = 0.015, 1.0, 0.15
+_TRUSTED_HALF_WIDTH_M = 0.08
+_CHANCE_Z_SCORE = 5.0  # The best of all boxes and lags reaches about this by chance.
+_MIN_OFFSET_M = 0.015  # A housing or a misplaced microphone explains less.
 _OFFSET_STD_M, _OFFSET_STD_PER_HALF_WIDTH = 0.005, 0.25
 
 
@@ -54,21 +56,19 @@ class _SpanningTree:
         return values
 
 
-def polarities(field: SoundField) -> tuple[np.ndarray, bool]:
-    """Return each microphone's sign, of which at least half are 1, and whether every link is coherent enough to tell.
+def inversions(field: SoundField) -> Evidence:
+    """Return which microphones are inverted against the first.
 
-    A link is inverted if the matched filters' most negative output, at any lag, clearly exceeds their most positive.
+    A link's score is the logarithm of the ratio of the matched filters' most negative output to their most positive,
+    at any lag, after adding to both what chance reaches. The score is that of the clearest link.
     """
     tree, onset_count = _SpanningTree.of(field), field.onsets.shape[1]
     onsets = np.einsum("fnl,fnl->fl", field.onsets[..., tree.children], field.onsets[..., tree.parents].conj())
     coherence = (field.decay_coherence[:, tree.children, tree.parents] + onsets / onset_count) / 2
-    scores = cross_correlation(coherence[..., None] * _box_spectra(field)[:, None]) * len(coherence)
-    positive, negative = scores.max(axis=(1, 2)), -scores.min(axis=(1, 2))
-    threshold = max(_MIN_POLARITY_SCORE, _MIN_Z_SCORE * np.hypot(field.chance_coherence, onset_count**-0.5) / 2)
-    is_inverted = tree.accumulate(negative > np.maximum(_MIN_NEGATIVE_RATIO * positive, threshold)) % 2 == 1
-    if is_inverted.mean() > 0.5:
-        is_inverted = ~is_inverted
-    return np.where(is_inverted, -1, 1), bool(np.maximum(positive, negative).min() > threshold)
+    outputs = cross_correlation(coherence[..., None] * _box_spectra(field)[:, None]) * len(coherence)
+    chance = _CHANCE_Z_SCORE * np.hypot(field.chance_coherence, onset_count**-0.5) / 2
+    scores = np.log((chance - outputs.min(axis=(1, 2))) / (chance + outputs.max(axis=(1, 2))))
+    return Evidence(scores.max(), tree.accumulate(scores > abs(scores.max()) / 4) % 2 == 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +76,11 @@ class OffsetEvidence:
     """How well a box at each lag explains each link's decay coherence, beyond what the wavefronts explain.
 
     Attributes:
-        energies: The explained energy (links, lags) at `LAGS_M`. It is 0 for a link that does not beat chance.
+        energies: The explained energy (links, widths, lags) at `LAGS_M`, plus the most that chance explains.
         best_m: The lag (links,) of each link's best box, which is how late the child is against its parent.
         half_widths_m: The half-width (links,) of that box.
         tdoas_m: The links' TDOAs (links, wavefronts) for the strong wavefronts.
+        has_diffuse_sound: Whether the boxes are evidence. In a dry room they only match the talker's own peak.
     """
 
     tree: _SpanningTree
@@ -87,6 +88,7 @@ class OffsetEvidence:
     best_m: np.ndarray
     half_widths_m: np.ndarray
     tdoas_m: np.ndarray
+    has_diffuse_sound: bool
 
     @classmethod
     def of(cls, analysis: AcousticAnalysis) -> "OffsetEvidence":
@@ -98,58 +100,44 @@ class OffsetEvidence:
         spectra = np.concatenate([residual[:, None], basis], axis=1).transpose(2, 0, 1)
         scores = len(spectra) * cross_correlation(spectra[..., None] * _box_spectra(field)[:, None, None])
         energies = np.maximum(scores[:, 0], 0) ** 2 / np.maximum(1 - (scores[:, 1:] ** 2).sum(axis=1), 0.1)
-        energies *= energies.max(axis=(1, 2), keepdims=True) > 2 * (_MIN_Z_SCORE * field.chance_coherence) ** 2
-        by_lag, half_widths_m = energies.max(axis=1), _HALF_WIDTHS_M[energies.max(axis=2).argmax(axis=1)]
+        energies += 2 * (_CHANCE_Z_SCORE * field.chance_coherence) ** 2
+        best_m = LAGS_M[energies.max(axis=1).argmax(axis=1)]
+        half_widths_m = _HALF_WIDTHS_M[energies.max(axis=2).argmax(axis=1)]
         strong_m = wavefronts.tdoas_m[wavefronts.relative_strengths > 0.5]
-        return cls(tree, by_lag, LAGS_M[by_lag.argmax(axis=1)], half_widths_m, tree.differences(strong_m.T))
+        return cls(tree, energies, best_m, half_widths_m, tree.differences(strong_m.T), analysis.has_diffuse_sound)
 
-    def clear_offsets_m(self) -> np.ndarray:
-        """Return the offsets (microphones,) of links whose box and strong wavefronts all lie to one side of lag 0."""
-        highest, spread_m = self.energies.max(axis=1), np.abs(self.tdoas_m.T - self.best_m).max(axis=0, initial=0)
-        # A single link has no other to confirm it, and so needs more energy.
-        is_shifted = highest > _MIN_BOX_ENERGY * (2.5 if len(highest) == 1 else 1.5)
-        is_shifted &= self.energies[:, len(LAGS_M) // 2] < _MAX_CENTRED_SHARE * highest
-        is_shifted &= np.abs(self.best_m) > 1.5 * self.half_widths_m + _MIN_OFFSET_M
-        return self._grouped(self.best_m * (is_shifted & (spread_m < 0.8 * np.abs(self.best_m))))
+    def blind_offsets(self) -> Evidence:
+        """Return offsets in seconds from the reverberation alone. The score is the clearest link's `_gains`.
 
-    def suspected_offsets_m(self) -> np.ndarray:
-        """Return the offsets (microphones,) of links whose best box has over twice the energy of a box at lag 0."""
-        is_shifted = self.energies.max(axis=1) > 2 * self.energies[:, len(LAGS_M) // 2] + _MIN_BOX_ENERGY / 2
-        return self._grouped(self.best_m * is_shifted)
-
-    def offsets_to_fit_m(self, fit: ArrayFit) -> tuple[np.ndarray, bool]:
-        """Return offsets (microphones,) that make a given array fit its TDOAs, and whether they are certain.
-
-        Each plausible grouping of the channels is tried. Its offsets are certain if they exceed the microphones'
-        distances and the boxes clearly moved with them. If the array does not fit without them, less support from the
-        boxes is enough, and less still if no scale of the array would fit either.
+        A link counts only if its box and all strong wavefronts lie to one side of lag 0. A narrow box counts for
+        less, down to nothing, as it also matches one talker's early reflections. Two talkers rule that out sooner.
         """
-        tree, zeros, before = self.tree, np.zeros(len(fit.array)), fit.misfit()
+        spread_m = np.abs(self.tdoas_m.T - self.best_m).max(axis=0, initial=0)
+        is_aside = np.abs(self.best_m) > np.maximum(spread_m, self.half_widths_m) + _MIN_OFFSET_M
+        trusted_m = _TRUSTED_HALF_WIDTH_M / np.clip(self.tdoas_m.shape[1], 1, 2)
+        trust = np.interp(np.log(self.half_widths_m), np.log([_HALF_WIDTHS_M[0], trusted_m]), [0, 1])
+        scores = self._gains(self.best_m, self.half_widths_m) * is_aside * trust
+        return Evidence(scores.max(), self._grouped(self.best_m * (scores > scores.max() / 2)) / SPEED_OF_SOUND)
+
+    def offsets_to_fit(self, fit: ArrayFit) -> Evidence:
+        """Return the offsets in seconds that best explain a given array's boxes and TDOAs together.
+
+        Each plausible grouping of the channels is tried. Its score is the sum of the links' `_gains`, plus the amount
+        by which it lowers the TDOAs' cost below that of any channel order and scale. The boxes must have about the
+        array's widths, since a reflection is narrower and a drift makes them wider.
+        """
+        tree, best = self.tree, Evidence(0.0, np.zeros(len(fit.array)))
         distances_m = fit.array.distances[tree.children, tree.parents]
-        fits_no_scale = fit.misfit(at_any_scale=True) > GOOD_MISFIT
-        candidates = [(True, np.inf, zeros)]
-        for groups in _plausible_groupings(self._grouped(self.best_m)):
+        cost = fit.likeliest.tdoa_cost(at_any_scale=True)
+        for groups in _plausible_groupings(self._grouped(self.best_m * (self._gains(self.best_m, distances_m) > 0))):
             late_m = self.least_squares_offsets_m(groups, fit)
-            if before > 2 * GOOD_MISFIT and fit.misfit(fit.tdoas_m - late_m) > GOOD_MISFIT:
-                # With little reverberation a reflection can pass for a box, so the TDOAs alone are tried too.
-                late_m = replace(self, energies=0 * self.energies).least_squares_offsets_m(groups, fit)
-            steps_m = np.abs(tree.differences(late_m))
-            after, is_shifted = fit.misfit(fit.tdoas_m - late_m), steps_m > _MIN_OFFSET_M
-            if not is_shifted.any() or after > GOOD_MISFIT:
-                continue
-            shifted, centred = self._energies_at(late_m)[is_shifted].sum(), self._energies_at(zeros)[is_shifted].sum()
-            is_long, is_needed = np.ptp(late_m) > 2 * fit.array.aperture_m, before > max(GOOD_MISFIT, 2 * after)
-            is_certain = (steps_m > distances_m)[is_shifted].all() and shifted > _MIN_BOX_ENERGY
-            is_certain &= centred < 0.3 * shifted
-            if is_needed and fits_no_scale and fit.redundancy >= len(set(groups)):
-                is_certain |= shifted > 1.1 * centred + 0.1 or is_long
-            elif is_needed:
-                is_certain |= shifted > _MIN_BOX_ENERGY / 2 and shifted > 1.5 * centred
-            if is_certain or (is_needed and is_long and shifted > centred - 0.2):
-                cost = after + 0.5 * len(set(groups)) - np.log(self._energies_at(late_m) + 0.3).sum()
-                candidates.append((not is_certain, cost, late_m))
-        is_doubtful, _, late_m = min(candidates, key=lambda candidate: candidate[:2])
-        return late_m, not is_doubtful
+            steps_m = tree.differences(late_m)
+            if np.abs(steps_m).max() > _MIN_OFFSET_M:
+                gain = (
+                    self._gains(steps_m, distances_m)[steps_m != 0].sum() + cost - fit.tdoa_cost(fit.tdoas_m - late_m)
+                )
+                best = max(best, Evidence(gain, late_m / SPEED_OF_SOUND), key=lambda evidence: evidence.score)
+        return best
 
     def least_squares_offsets_m(self, groups: np.ndarray, fit: ArrayFit | None) -> np.ndarray:
         """Return the offsets (microphones,), given that microphones with equal `groups` share one.
@@ -160,7 +148,7 @@ class OffsetEvidence:
         tree, stds_m, late_m = self.tree, self._stds_m(), np.zeros(len(groups))
         members = (groups[:, None] == np.unique(groups[groups != groups[0]])).astype(float)
         crossings = tree.differences(members)
-        box_weights = np.minimum(self.energies.max(axis=1), 1) ** 4 / stds_m**2
+        box_weights = np.minimum(np.ptp(self.energies, axis=(1, 2)), 1) ** 4 / stds_m**2
         for is_robust in (False, True, True, True):
             errors_m = self.best_m - late_m[tree.children] + late_m[tree.parents]
             weights = box_weights / (1 + is_robust * (errors_m / stds_m / 2) ** 2)
@@ -174,10 +162,13 @@ class OffsetEvidence:
             late_m = late_m + members @ np.linalg.lstsq(gram, right_side, rcond=None)[0]
         return late_m
 
-    def _energies_at(self, late_m: np.ndarray) -> np.ndarray:
-        """Return each link's energy (links,) if the microphones have these offsets (microphones,)."""
-        indices = ((self.tree.differences(late_m) - LAGS_M[0]) / LAG_STEP_M).round().astype(int)
-        return self.energies[np.arange(len(indices)), np.clip(indices, 0, len(LAGS_M) - 1)]
+    def _gains(self, lags_m: np.ndarray, half_widths_m: np.ndarray) -> np.ndarray:
+        """Return the log ratio (links,) of the energy of boxes of about these sizes at these lags to any at lag 0."""
+        indices = np.clip(((lags_m - LAGS_M[0]) / LAG_STEP_M).round().astype(int), 0, len(LAGS_M) - 1)
+        ratios = half_widths_m.clip(*_HALF_WIDTHS_M[[0, -1]])[:, None] / _HALF_WIDTHS_M
+        is_allowed = np.maximum(ratios, 1 / ratios) < 1.7  # This admits the two nearest widths.
+        shifted = (self.energies[np.arange(len(indices)), :, indices] * is_allowed).max(axis=1)
+        return self.has_diffuse_sound * np.log(shifted / self.energies[..., len(LAGS_M) // 2].max(axis=1))
 
     def _stds_m(self) -> np.ndarray:
         """Return the expected errors (links,) of `best_m`."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mwslc_tf.core.stft import HOP, SAMPLE_RATE, istft, stft
-from mwslc_tf.preprocessing.diagnosis.clocks import gcc_phat, peak_lags_s
+from mwslc_tf.preprocessing.diagnosis.long_offsets import channel_lags
 from mwslc_tf.preprocessing.echo import SILENT_RMS, TAP_FRAMES, EchoCanceller
 from mwslc_tf.preprocessing.excerpt import Excerpt
+from mwslc_tf.preprocessing.thresholds import THRESHOLDS
 
 _TARGET_LEAD_S, _MAX_LEAD_S = 0.008, 0.02
 _MAX_CLIPS, _WARM_UP_CLIPS = 16, 3
@@ -62,5 +63,6 @@ def remove_echo(excerpt: Excerpt, microphones: list[int], playback: list[int], i
 def _playback_late_s(excerpt: Excerpt, microphone: int, playback: list[int]) -> float:
     """Return the advance that makes the playback lead its echo by `_TARGET_LEAD_S`, or 0 within `_MAX_LEAD_S`."""
     loudest = max(playback, key=lambda channel: float(excerpt.audio[channel].std()))
-    late_s = float(peak_lags_s(gcc_phat(excerpt.select_channels([microphone, loudest]), 0), 0.0)[1])
+    scores, lags_s = channel_lags(excerpt.select_channels([microphone, loudest]), 0, beyond_s=0.0)
+    late_s = float(lags_s[1]) if scores[1] > THRESHOLDS["long offset"] else 0.0
     return 0.0 if -_MAX_LEAD_S <= late_s <= 0 else round(late_s + _TARGET_LEAD_S, 3)

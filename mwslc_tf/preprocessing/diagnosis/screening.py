@@ -62,20 +62,26 @@ def screen_microphones(scan: RecordingScan, microphones: list[int]) -> Screening
     """Return the screening of these channels, which are microphones that have sound."""
     excerpt, unalignable_s = scan.excerpt, scan.envelopes.unalignable_channels(microphones)
     aligned = [channel for channel in microphones if channel not in unalignable_s]
-    dropouts, muted = scan.envelopes.dropouts(aligned), list(unalignable_s)
-    is_intact = np.ones(len(excerpt.starts_s), bool)
-    for dropout in dropouts:
-        is_intact &= (excerpt.starts_s + 1 <= dropout.start_s) | (excerpt.starts_s >= dropout.end_s)
-    failing = {dropout.channel for dropout in dropouts}
-    can_do_without = len(aligned) - len(failing) >= 2
-    if is_intact.any() and (is_intact.mean() >= _MIN_INTACT_SHARE or not can_do_without):
-        excerpt = excerpt.select_clips(is_intact) if dropouts else excerpt
-    else:
-        muted += sorted(failing)
+    dropouts = scan.envelopes.dropouts(aligned)
+    excerpt, failing = without_dropouts(excerpt, excerpt.starts_s, dropouts, len(aligned))
+    muted = [*unalignable_s, *failing]
     if muted:
         excerpt = replace(excerpt, audio=excerpt.audio.copy())
         excerpt.audio[muted] = 0
     return Screening(scan, excerpt, dropouts, unalignable_s, muted)
+
+
+def without_dropouts(
+    excerpt: Excerpt, starts_s: np.ndarray, dropouts: list[Dropout], microphones: int
+) -> tuple[Excerpt, list[int]]:
+    """Return the clips, which begin at these times, without a dropout, or else all clips and the failing channels."""
+    is_intact = np.ones(len(starts_s), bool)
+    for dropout in dropouts:
+        is_intact &= (starts_s + 1 <= dropout.start_s) | (starts_s >= dropout.end_s)
+    failing = sorted({dropout.channel for dropout in dropouts})
+    if failing and is_intact.any() and (is_intact.mean() >= _MIN_INTACT_SHARE or microphones - len(failing) < 2):
+        return excerpt.select_clips(is_intact), []
+    return excerpt, failing
 
 
 def screen_recording(source: AudioSource, scan: RecordingScan | None = None) -> Screening:

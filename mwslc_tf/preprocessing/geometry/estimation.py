@@ -12,9 +12,9 @@ from mwslc_tf.preprocessing.acoustics.distances import DISTANCES_M, DistanceCost
 from mwslc_tf.preprocessing.acoustics.sound_field import cross_correlation
 from mwslc_tf.preprocessing.acoustics.wavefronts import Wavefronts
 from mwslc_tf.preprocessing.channel_statistics import ONLY_ONE_CHANNEL, SAME_SIGNAL
-from mwslc_tf.preprocessing.diagnosis.channel_roles import COPY, MICROPHONE, PLAYBACK, microphones_of
+from mwslc_tf.preprocessing.diagnosis.channel_roles import COPY, DEAD, MICROPHONE, PLAYBACK, microphones_of
 from mwslc_tf.preprocessing.diagnosis.diagnose import Diagnosis
-from mwslc_tf.preprocessing.diagnosis.faults import channels_that, drift_fault
+from mwslc_tf.preprocessing.diagnosis.faults import channels_that
 from mwslc_tf.preprocessing.diagnosis.fit import ArrayFit
 from mwslc_tf.preprocessing.diagnosis.playback import remove_echo
 from mwslc_tf.preprocessing.diagnosis.screening import Screening
@@ -25,6 +25,7 @@ from mwslc_tf.preprocessing.geometry.positions import fit_positions, in_standard
 _MAX_PLAUSIBLE_COST, _CERTAIN_STRENGTH = 3.0, 0.3
 _WEIGHT_WITHOUT_REVERBERATION = 0.3
 _MIN_SPACING_M, _MIN_CORRELATION, _MIN_ASYMMETRY = 0.012, 0.15, 0.25
+_MAX_TREBLE_COHERENCE = 0.45  # Microphones reach about 0.4 if they are 2 cm apart, or have a talker at broadside.
 _ADVICE = "record with spaced microphones in one room, or give their positions with --array"
 
 
@@ -51,26 +52,20 @@ def estimate_array(screening: Screening) -> ArrayEstimate:
     roles = screening.roles()
     channels, playback = _microphones_and_playback(roles)
     echo = remove_echo(screening.excerpt, channels, playback, is_stream=False)
-    detector, faults = SignalFaultDetector(echo.excerpt, channels, None), []
-    if detector.drifts.any():
-        fault, steady = drift_fault(detector.drifts, channels), np.flatnonzero(detector.drifts == 0).tolist()
-        if len(steady) < 2:
-            raise InputError(f"cannot estimate the array, because {fault.text}; {fault.advice}")
-        faults.append(replace(fault, remedy="the drifting channels are left out"))
-        channels, echo = [channels[index] for index in steady], replace(echo, canceller=None)
-        detector = SignalFaultDetector(echo.excerpt.select_channels(steady), channels, None)
-    _require_spaced_microphones(detector.analysis)
-    positions = estimate_positions(detector.analysis)
+    detector = SignalFaultDetector(echo.excerpt, channels, None)
+    _require_raw_microphones(detector.measured.analysis, roles)
+    _require_spaced_microphones(detector.measured.analysis)
+    positions = estimate_positions(detector.measured.analysis)
     if detector.late_s.any():
         detector.refine_offsets(MicrophoneArray(positions))
-        positions = estimate_positions(detector.analysis)
-    array = MicrophoneArray(positions, tuple(channels), tuple(playback))
-    diagnosis = Diagnosis(channels, faults, fit=ArrayFit(array, detector.analysis))
+        positions = estimate_positions(detector.measured.analysis)
+    array, analysis = MicrophoneArray(positions, tuple(channels), tuple(playback)), detector.measured.analysis
+    diagnosis = Diagnosis(channels, fit=ArrayFit(array, analysis))
     diagnosis = diagnosis.with_corrections(detector.corrections(), echo)
     diagnosis = replace(diagnosis, faults=[*screening.faults.values(), *diagnosis.faults])
     for channel in set(playback) - set(screening.muted):
         roles[channel] = PLAYBACK
-    return ArrayEstimate(array, diagnosis, _notes(roles, detector.analysis.shows_size))
+    return ArrayEstimate(array, diagnosis, _notes(roles, analysis.shows_size))
 
 
 def estimate_positions(analysis: AcousticAnalysis) -> np.ndarray:
@@ -106,6 +101,23 @@ def _microphones_and_playback(roles: list[str]) -> tuple[list[int], list[int]]:
         if device.recorded_channels == len(roles) and list(device.array().channels or ()) == channels:
             return channels, list(device.playback)
     return channels, []
+
+
+def _require_raw_microphones(analysis: AcousticAnalysis, roles: list[str]) -> None:
+    """Raise an `InputError` if a device seems to have delivered only its two processed outputs.
+
+    Its microphones' channels are then silent. Outputs that are mixed from the same microphones stay in phase in the
+    treble of the reverberation and the noise, where spaced microphones are incoherent.
+    """
+    channels, dead = microphones_of(roles), [channel for channel, role in enumerate(roles) if role == DEAD]
+    field = analysis.field
+    coherence = field.decay_coherence[:, 0, 1].real + field.common_share * field.noise_shares
+    if len(channels) == 2 and len(dead) >= 2 and coherence[len(coherence) // 2 :].mean() > _MAX_TREBLE_COHERENCE:
+        raise InputError(
+            f"no two microphones are live: {channels_that(dead, 'is', 'are')} silent, and "
+            f"{channels_that(channels, 'seems', 'seem')} to be a device's processed outputs, which show no direction; "
+            'switch its raw channels on, or give --array a file whose "channels" lists the microphones'
+        )
 
 
 def _require_spaced_microphones(analysis: AcousticAnalysis) -> None:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.inputs.sources import AudioSource
+from mwslc_tf.preprocessing.excerpt import Excerpt
 from mwslc_tf.preprocessing.synchronisation.clock import Clock
 from mwslc_tf.preprocessing.synchronisation.drift import ClipPairs, Correlograms, advanced, clip_spectra
 from mwslc_tf.preprocessing.synchronisation.offset import constant_offset
@@ -66,6 +68,22 @@ def seem_in_step(correlograms: Correlograms, largest_move_s: float, max_offset_s
     if wholes.score(0) < _MIN_SLOPE_SCORE and abs(_steady_slope(correlograms, 0.0)) > _SETTLED_DRIFT:
         return False
     return likeliest_drift(correlograms, 0.0, largest_move_s)[2] < _SUSPICIOUS_EVIDENCE
+
+
+def largest_move_in(array: MicrophoneArray | None) -> float:
+    """Return the seconds by which a moving talker can change a TDOA, with a margin for an array's wrong size."""
+    return MAX_ACOUSTIC_S if array is None else 5 * array.aperture_m / SPEED_OF_SOUND
+
+
+def drifts_in(excerpt: Excerpt, array: MicrophoneArray) -> np.ndarray:
+    """Return the seconds per second (microphones,) by which each falls behind the clock that most of them share."""
+    spectra, drifts = clip_spectra(excerpt.audio), np.zeros(len(array))
+    for index in range(1, len(array)):
+        correlograms = Correlograms.of(spectra[0], spectra[index], excerpt.starts_s)
+        if len(correlograms.times_s) >= _MIN_CLIPS:
+            _, drift, evidence = likeliest_drift(correlograms, 0.0, largest_move_in(array))
+            drifts[index] = drift * (evidence > MIN_DRIFT_EVIDENCE)
+    return drifts if np.mean(drifts != 0) <= 0.5 else -np.median(drifts[drifts != 0]) * (drifts == 0)
 
 
 def measure_clock(anchor: Channel, other: Channel, largest_move_s: float) -> Measurement:

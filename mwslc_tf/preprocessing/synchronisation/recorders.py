@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
+from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.inputs.channels import check_channel_limit
 from mwslc_tf.inputs.sources import AudioSource, files_of, origin_of
 from mwslc_tf.preprocessing.diagnosis.faults import Fault, channels_that
@@ -26,6 +26,7 @@ from mwslc_tf.preprocessing.synchronisation.pairs import (
     MIN_DRIFT_EVIDENCE,
     Channel,
     Measurement,
+    largest_move_in,
     measure_clock,
     seem_in_step,
 )
@@ -73,8 +74,7 @@ def synchronise(
     check_channel_limit(source.channels)
     scan_of = scan_of or (lambda whole: RecordingScan.of(whole, range(whole.channels)))
     scan = scan_of(source)
-    # A TDOA can at most change its sign. The margin allows for an array that is larger than stated.
-    largest_move_s = MAX_ACOUSTIC_S if array is None else 5 * array.aperture_m / SPEED_OF_SOUND
+    largest_move_s = largest_move_in(array)
     recorders = _apparent_recorders(source, scan, largest_move_s)
     if len(recorders) < 2:
         return Synchronisation(source, scan, [])

@@ -1,4 +1,4 @@
-"""The tables of array geometry estimation, fault diagnosis and echo cancellation.
+"""The tables of array geometry estimation and echo cancellation.
 
 The settings of those methods were chosen on the seeds below 200.
 """
@@ -19,7 +19,7 @@ from benchmarks.scenes.datasets import MIDDLE_FOUR, office_sets, real_takes, sce
 from benchmarks.scenes.meetings import KINDS, meeting_scene
 from benchmarks.scenes.plans import PLANNERS
 from benchmarks.scenes.rendering import people_scene
-from benchmarks.scenes.rigs import FAULTS, RigSimulator, with_fault, with_imperfections, with_playback
+from benchmarks.scenes.rigs import RigSimulator, with_playback
 from benchmarks.scores import position_error_m, si_sdr_gains
 from benchmarks.tables import Output, TableRow, cell
 from mwslc_tf import InputError, Separator, Stream
@@ -27,9 +27,7 @@ from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.data import Corpus, room_paths
 from mwslc_tf.evaluation.datasets import open_sets
 from mwslc_tf.inputs.sources import MemorySource
-from mwslc_tf.preprocessing.diagnosis.diagnose import diagnose
-from mwslc_tf.preprocessing.excerpt import ExcerptSampler
-from mwslc_tf.preprocessing.rig import CHECKED_CLIPS, with_estimated_array, with_given_array
+from mwslc_tf.preprocessing.rig import with_estimated_array, with_given_array
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
 _SETS = ("librimix", "measured", "real", "takes", "people", "meetings")
@@ -62,31 +60,6 @@ def positions(
             "Median": cell(np.median(errors), 1),
             "90th percentile": cell(np.percentile(errors, 90) if errors else None, 1),
             "Under 5 mm, %": cell(100 * np.mean(np.less(errors, 5))),
-        }
-
-
-def faults(
-    data: Path, bank: Path, speech: str = VALIDATION_SPEECH, noise: str = AMBIENCE, limit: int = 300, seed: int = _SEED
-) -> Output:
-    """Diagnose every simulated take as it is, and every third also with each fault. A take with drift lasts 30 s."""
-    simulator = RigSimulator(Corpus(data / speech), Corpus(data / noise), room_paths(bank))
-    diagnoses: dict[str, list[set[str]]] = {fault: [] for fault in ("none", *FAULTS)}
-    for index in range(limit):
-        rng = np.random.default_rng([seed, index])
-        talkers = int(rng.choice([1, 1, 2, 2, 3, 4]))
-        scene = with_imperfections(rng, simulator.record(rng, rng.choice([3, 5, 8, 12]), talkers))
-        diagnoses["none"].append(_diagnosed_faults(scene))
-        for fault in FAULTS if index % 3 == 0 else ():
-            base = with_imperfections(rng, simulator.record(rng, 30, talkers)) if fault == "drift" else scene
-            if (faulty := with_fault(rng, base, fault)) is not None:
-                diagnoses[fault].append(_diagnosed_faults(faulty))
-    for fault, takes in diagnoses.items():
-        yield {
-            "Fault": fault,
-            "Takes": len(takes),
-            "Named": sum(fault in found for found in takes),
-            "Taken for another": sum(bool(found) and fault not in found for found in takes),
-            "No warning": takes.count(set()),
         }
 
 
@@ -192,10 +165,3 @@ def _source(scene: BenchmarkScene, seconds: float) -> MemorySource:
     """Return the scene's audio as a source of this length, for which it is cut or repeated."""
     audio = np.resize(scene.audio, (round(seconds * scene.sample_rate), len(scene.array)))
     return MemorySource(audio, scene.sample_rate, len(scene.array))
-
-
-def _diagnosed_faults(scene: BenchmarkScene) -> set[str]:
-    """Return the kinds of fault that the product reports for a scene."""
-    sampler = ExcerptSampler(scene.sample_rate, len(scene.array), CHECKED_CLIPS)
-    sampler.add(scene.audio)
-    return {fault.kind for fault in diagnose(sampler.excerpt(), scene.array, range(len(scene.array))).faults}

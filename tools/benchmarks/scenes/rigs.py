@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from scipy.signal import butter, oaconvolve, resample_poly, sosfilt
+from scipy.signal import butter, oaconvolve, sosfilt
 
 from benchmarks.scene import BenchmarkScene, TruePerson
 from benchmarks.scores import position_error_m
-from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray, unit_vectors
+from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray, circular_positions, linear_positions, unit_vectors
 from mwslc_tf.core.resampling import resample
 from mwslc_tf.core.stft import SAMPLE_RATE
 from mwslc_tf.data.corpus import Corpus
@@ -20,7 +20,7 @@ from mwslc_tf.data.rooms.diffuse import diffuse_field
 from mwslc_tf.data.scenes.responses import error_filters
 from mwslc_tf.data.scenes.staging import random_stage, random_talkers
 
-FAULTS = ("inverted", "offset", "crackle", "order", "drift", "scale")
+FAULTS = ("inverted", "offset", "unalignable", "crackle", "dropout", "copy", "foreign", "order", "scale", "misfit")
 _Rendered = tuple[np.ndarray, MicrophoneArray, np.ndarray]  # It is the audio, the given array and the true positions.
 
 
@@ -103,7 +103,7 @@ def with_imperfections(rng: np.random.Generator, scene: BenchmarkScene) -> Bench
         audio = np.clip(audio, -0.3, 0.3)
     rate = int(rng.choice([8000, 16000, 44100, 48000], p=[0.12, 0.64, 0.12, 0.12]))
     audio = resample(audio.astype(np.float32), SAMPLE_RATE, rate)
-    if rng.random() < 0.15:
+    if rng.random() < 0.15 and not (audio.shape[1] == 6 and rate > 40000):  # Vorbis would keep one channel's bass only.
         file = io.BytesIO()
         with soundfile.SoundFile(file, "w", rate, audio.shape[1], "VORBIS", format="OGG") as sound:
             for start in range(0, len(audio), 4096):
@@ -115,11 +115,14 @@ def with_imperfections(rng: np.random.Generator, scene: BenchmarkScene) -> Bench
 def with_fault(rng: np.random.Generator, scene: BenchmarkScene, fault: str) -> BenchmarkScene | None:
     """Return the scene with one of `FAULTS`.
 
-    The result is None for a channel order that only rotates or mirrors the array, as no sound could reveal it.
+    The result is None for an order that only rotates or mirrors the array, and for a fault that a pair cannot show.
+    A misfit is a line that is given as a circle, or any other array that is given as a line.
     """
     audio, count, rate = scene.audio.copy(), len(scene.array), scene.sample_rate
     channel = int(rng.integers(count))
     group = [channel] if rng.random() < 0.5 else list(range(rng.integers(1, count), count))
+    if count == 2 and fault in ("copy", "foreign", "misfit"):
+        return None
     if fault == "inverted":
         audio[:, channel] *= -1
     elif fault == "offset":
@@ -130,10 +133,18 @@ def with_fault(rng: np.random.Generator, scene: BenchmarkScene, fault: str) -> B
         for start in rng.integers(len(audio) - rate // 100, size=round(rng.uniform(2, 30) * len(audio) / rate)):
             length = int(np.exp(rng.uniform(0, np.log(0.003 * rate))))
             audio[start : start + length, channel] += level * rng.standard_normal(length)
-    elif fault == "drift":
-        fine = resample_poly(audio[:, group], 8, 1, axis=0)
-        places = 8 * np.arange(len(audio)) * (1 + rng.choice([-1, 1]) * rng.uniform(20e-6, 100e-6))
-        audio[:, group] = np.transpose([np.interp(places, np.arange(len(fine)), column) for column in fine.T])
+    elif fault == "unalignable":
+        late = round(rate * rng.uniform(0.6, 1.5))
+        audio[:, channel] = np.pad(audio[:, channel], (late, 0))[: len(audio)]
+    elif fault == "dropout":
+        start, level = round(len(audio) * rng.uniform(0.25, 0.6)), audio[:, channel].std() * (rng.random() < 0.7)
+        audio[start:, channel] = rng.normal(0, level * 10 ** (-rng.uniform(20, 50) / 20), len(audio) - start)
+    elif fault in ("copy", "foreign"):
+        audio[:, channel] = audio[:, channel - 1] if fault == "copy" else audio[::-1, channel]
+    elif fault == "misfit":
+        wrong = circular_positions(count, scene.array.aperture_m / 2)
+        wrong = wrong if scene.array.is_line else linear_positions(count, 0.99 * scene.array.aperture_m / (count - 1))
+        return replace(scene, given_array=MicrophoneArray(wrong))
     elif fault == "scale":
         factor = rng.choice([0.5, 2.0]) if scene.array.aperture_m < 1 else 0.5
         return replace(scene, given_array=MicrophoneArray(factor * scene.array.positions))

@@ -1,0 +1,20 @@
+"""The score above which each fault is reported. `tools/fit_fault_tests.py` fits them all, and prints these lines.
+
+A test that changes the audio is fitted to pass on 1 in 5,000 fault-free recordings, and one that only warns on 1 in
+500. "body" only leaves a note, and passes on 1 in 100. Each test's docstring defines its score.
+"""
+
+THRESHOLDS = {
+    "crackle": 1.27,
+    "inverted": 0.58,
+    "long offset": 0.66,
+    "short offset": 2.33,
+    "blind offset": 2.22,
+    "unalignable": 0.20,
+    "dropout": 3.82,
+    "foreign": 2.58,
+    "order": 0.34,
+    "scale": 4.36,
+    "misfit": 1.93,
+    "body": 1.64,
+}
