@@ -74,6 +74,25 @@ def test_tracks_without_bleed_are_copies_in_the_full_band(voices):
     np.testing.assert_allclose(np.transpose(tracks), audio, atol=1e-6)
 
 
+def test_people_who_speak_at_once_without_bleed_are_not_harmed(voices):
+    audio = mixed(np.transpose([voices[0][:48000], 0.3 * voices[1][:48000], voices[2][:48000]])[None])
+    tracks = [speaker.audio for speaker in Separator().separate(audio, 16000).speakers]
+    np.testing.assert_allclose(np.transpose(tracks), audio, atol=1e-6)
+
+
+def test_bleed_without_a_delay_is_removed_on_request_and_without_a_warning(voices, caplog):
+    dry = images(voices, [0, 1], [1, 1], bleed=0).sum(axis=0)
+    speakers = Separator("close").separate(mixed((dry + 0.1 * dry[:, ::-1])[None]), 16000).speakers
+    assert plain_si_sdr(np.transpose([speaker.audio for speaker in speakers]), dry).min() > 20
+    assert speakers[0].segments[-1][1] < STARTS_S[0] + TURN_S + 0.2
+    assert "say little" not in caplog.text
+
+
+def test_a_mixers_sum_and_a_silent_channel_give_no_track(interview):
+    audio = np.c_[interview[0].sum(axis=1), np.zeros(72000), interview[0]]
+    assert [one.channel for one in Separator().locate(audio, 16000)] == [2, 3]
+
+
 @pytest.mark.parametrize("oddity", ["gains", "playback", "dies", "late", "directional"])
 def test_an_array_is_not_taken_for_close_microphones(voices, oddity):
     turns = [(voices[0][:32000], 0.4, 10), (voices[1][:32000], 2.4, 170)]
@@ -134,7 +153,7 @@ def test_a_stream_separates_whatever_the_sizes_of_its_blocks(interview):
     blocks = streamed(stream, audio)
     assert [(one.id, one.channel) for one in blocks[-1].speakers] == [(1, 1), (2, 0)]
     tracks = stream_tracks(blocks)
-    assert np.mean(plain_si_sdr(tracks[:, ::-1], references) - plain_si_sdr(audio, references)) > 8
+    assert np.mean(plain_si_sdr(tracks[:, ::-1], references) - plain_si_sdr(audio, references)) > 10
     cut = Stream("close", delay_s=0.5)
     early = cut.push(audio[:20011])
     assert 0 <= 20011 - sum(block.samples for block in early) <= 16000 * stream.latency_s

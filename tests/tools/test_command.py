@@ -11,7 +11,7 @@ from benchmarks.cli import SUBCOMMANDS, function_of, main, parser_of
 from benchmarks.tables import cell, print_table
 
 DATA_ONLY = """librimix input-estoi measured real takes people conversation meetings treble stream peers distractors
-embedding-seats unknown-array clocks"""
+embedding-seats unknown-array clocks close"""
 
 
 @pytest.mark.parametrize("name", SUBCOMMANDS)

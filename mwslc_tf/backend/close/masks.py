@@ -7,11 +7,12 @@ import numpy as np
 from mwslc_tf.backend.close.levels import TINY, NativeStft, RecentPower, across_bins
 from mwslc_tf.backend.close.people import BleedModel
 
+DISTINCT_PRESENCE = 0.9  # Above this, a fifth of a frame's bins are the channel's own.
 _SPEECH_HZ = (150, 4000)
 _OWN_FROM, _OWN_AT = 6.0, 30.0  # A bin counts as a channel's own between these multiples of its bleed and noise.
-_HALF_PRESENT = 0.12  # With this share of own bins, the presence is one half.
-_HOLD = 0.8  # The presence falls by at most this factor in a frame.
-_PRESENT_MARGIN, _ABSENT_MARGIN = 2.0, 60.0
+_HALF_PRESENT = 0.07  # With this share of own bins, the presence is one half.
+_HOLD = 0.9  # The presence falls by at most this factor in a frame.
+_PRESENT_MARGIN, _ABSENT_MARGIN = 3.0, 100.0
 
 
 class ChannelMasks(NamedTuple):

@@ -8,11 +8,13 @@ import numpy as np
 
 from mwslc_tf.backend.close.levels import TINY, BandLevels
 
-SAME_PERSON_DB = 6.0  # tools/fit_close_microphones.py fits this.
+SAME_PERSON_DB, LEAST_CORRELATION = 5.0, 0.24  # tools/fit_close_microphones.py fits these.
 _SMALL_SHARE = 0.5
 _FRAMES_PER_GROUP = 160
 _ONSET_BANDS, _FEWEST_ONSETS = 3, 3
 _EXTREME_PERCENT = 2
+_STRONG_PERCENT = 60  # Bleed is measured above this percentile of a source's power, where others disturb it least.
+_LARGEST_RISE = 3.0  # This limit on a log power ratio keeps the edges of gated speech from deciding a correlation.
 _AUDIBLE = 2.0  # Bleed is audible if it raises a microphone's power to this many times its noise.
 
 
@@ -107,25 +109,51 @@ def find_sources(
 def fit_bleed(levels: BandLevels, sources: dict[int, np.ndarray]) -> BleedModel:
     """Return the model of these sources, each of which has the frames in which it leads.
 
-    The coupling from source j to channel m is the median of (P_m - N_m) / (P_j + R_j) over those of these frames in
-    which the band is loud, for the power P, the noise N and the recent power R. Where a band is never loud, it takes
-    the coupling of the nearest bands that are.
+    A coupling is 0 unless the bleed is audible and the two channels rise and fall together, which those of people who
+    merely speak at the same time do not.
     """
     _, bands, channels = levels.power.shape
+    shares_sound = (onset_correlations(levels) > LEAST_CORRELATION) & ~np.eye(channels, dtype=bool)
     coupling = np.zeros((bands, len(sources), channels), np.float32)
     for row, (source, frames) in enumerate(sources.items()):
         own = BandLevels(*(values[frames] for values in levels))
-        is_loud = own.is_loud[..., source]
-        if not len(known := np.flatnonzero(is_loud.sum(axis=0) >= _FEWEST_ONSETS)):
-            continue
-        ratios = np.maximum(own.power - own.noise, 0) / (own.power + own.recent + TINY)[..., [source]]
-        medians = np.array([np.median(ratios[is_loud[:, band], band], axis=0) for band in known])
-        coupling[:, row] = medians[np.abs(np.arange(bands)[:, None] - known).argmin(axis=1)]
-        speech = own.speech_bands()
-        is_strong = speech.power[..., source] >= np.percentile(speech.power[..., source], 80, axis=0)
-        raised = np.sum((speech.power > _AUDIBLE * speech.noise + TINY) & is_strong[..., None], axis=(0, 1))
-        coupling[:, row] *= (raised > is_strong.sum() / 2) & (np.arange(channels) != source)
+        if len(frames) >= _FEWEST_ONSETS:
+            coupling[:, row] = _coupling(own, source) * (shares_sound[source] & is_audible(own, source))
     return BleedModel(list(sources), coupling)
+
+
+def is_audible(levels: BandLevels, source: int) -> np.ndarray:
+    """Return which channels (channels,) are above their noise in most of a source's strongest speech."""
+    power, _, noise = levels.speech_bands()
+    is_strong = power[..., source] >= np.percentile(power[..., source], 80, axis=0)
+    return np.mean((power > _AUDIBLE * noise + TINY)[is_strong], axis=0) > 0.5
+
+
+def _coupling(levels: BandLevels, source: int) -> np.ndarray:
+    """Return the coupling (bands, channels) from the frames in which a source leads.
+
+    For the source j and the channel m, it is the median of (P_m - N_m) / (P_j + R_j) over the strongest frames, with
+    the power P, the noise N and the recent power R. A band that is never loud takes that of the nearest one that is.
+    """
+    is_loud, sent = levels.is_loud[..., source], (levels.power + levels.recent + TINY)[..., source]
+    ratios = np.maximum(levels.power - levels.noise, 0) / sent[..., None]
+    medians = {}
+    for band in np.flatnonzero(is_loud.sum(axis=0) >= _FEWEST_ONSETS):
+        loud = np.flatnonzero(is_loud[:, band])
+        weaker = min(len(loud) * _STRONG_PERCENT // 100, len(loud) - _FEWEST_ONSETS)
+        medians[band] = np.median(ratios[loud[np.argsort(sent[loud, band])[weaker:]], band], axis=0)
+    if not medians:
+        return np.zeros(ratios.shape[1:])
+    return np.array([medians[min(medians, key=lambda known: abs(known - band))] for band in range(sent.shape[1])])
+
+
+def onset_correlations(levels: BandLevels) -> np.ndarray:
+    """Return the correlations (channels, channels) of log((P + N) / (R + N)) over the frames and the speech bands."""
+    power, recent, noise = levels.speech_bands()
+    rises = (np.log(power + noise + TINY) - np.log(recent + noise + TINY)).clip(-_LARGEST_RISE, _LARGEST_RISE)
+    rises = (rises - rises.sum(axis=0) / max(len(rises), 1)).reshape(-1, power.shape[2])
+    norms = np.linalg.norm(rises, axis=0) + 1e-6
+    return rises.T @ rises / np.outer(norms, norms)
 
 
 def _balancing_gains_db(levels_db: np.ndarray) -> np.ndarray:

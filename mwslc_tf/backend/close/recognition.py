@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from mwslc_tf.backend.close.levels import HOP_S, TINY, BandLevels, LevelMeter, NativeStft
 
-LEAST_CONTRAST_DB = 9.0  # tools/fit_close_microphones.py fits this.
+LEAST_CONTRAST_DB = 8.6  # tools/fit_close_microphones.py fits this.
 CLIP_S, _MOST_CLIPS = 6, 24
 _NEAR_S = 0.0009  # Sound travels 31 cm in this time.
 _NEAR_SHARE = 0.75  # Two channels are at one place if this share of their sound arrives within that time.
@@ -24,7 +24,7 @@ _NO_BLEED_DB = 60.0
 _LONGEST_LAG_S, _LAG_CORRELATION = 2.0, 0.6
 
 
-class _Clip(NamedTuple):
+class _ClipLevels(NamedTuple):
     """Holds a clip's levels, and sums (channels, channels) over each pair.
 
     `peaks` sums the squared peaks of their GCC-PHAT, and `near_peaks` those within `_NEAR_S`. `gram` has the inner
@@ -41,7 +41,7 @@ class RigRecogniser:
     """Takes a recording in clips of `CLIP_S`, and measures an evenly spread and bounded choice of them."""
 
     def __init__(self, sample_rate: int) -> None:
-        self._sample_rate, self._clips, self._count, self._stride = sample_rate, list[_Clip](), 0, 1
+        self._sample_rate, self._clips, self._count, self._stride = sample_rate, list[_ClipLevels](), 0, 1
 
     def add(self, clip: np.ndarray) -> None:
         """Take the next clip (samples, channels)."""
@@ -53,12 +53,12 @@ class RigRecogniser:
                 self._clips, self._stride = self._clips[::2], 2 * self._stride
         self._count += 1
 
-    def contrast_db(self) -> float:
+    def contrast_db(self, can_be_array: bool = True) -> float:
         """Return the largest contrast that a channel has with all those at other places, or 0 if there are none.
 
         Copies and channels with only steady noise do not count. Nor does one that hears no other, such as a playback
         channel, if two are left without it. If half of the channels each share their place with two more, they are an
-        array.
+        array. Unless they `can_be_array`, each channel counts as a place of its own.
         """
         if not self._clips:
             return 0.0
@@ -70,7 +70,7 @@ class RigRecogniser:
         live = np.flatnonzero((is_heard.sum(axis=0) >= _FEWEST_FRAMES) & ~is_copy)
         if len(live) < 2:
             return 0.0
-        is_near = (near_peaks > _NEAR_SHARE * peaks)[np.ix_(live, live)] | np.eye(len(live), dtype=bool)
+        is_near = (near_peaks > _NEAR_SHARE * peaks)[np.ix_(live, live)] & can_be_array | np.eye(len(live), dtype=bool)
         if np.mean(is_near.sum(axis=1) >= 3) >= 0.5:
             return 0.0
         contrasts_db, is_unheard = _pair_contrasts_db(_aligned(BandLevels(*(one[..., live] for one in levels))))
@@ -80,7 +80,7 @@ class RigRecogniser:
         return float(lowest_db[np.isfinite(lowest_db)].max(initial=0))
 
 
-def _measured(clip: np.ndarray, sample_rate: int) -> _Clip:
+def _measured(clip: np.ndarray, sample_rate: int) -> _ClipLevels:
     """Return the measurements of a clip (samples, channels).
 
     GCC-PHAT (Knapp and Carter, 1976) is taken over each second, from the bins that are above both channels' noise. It
@@ -103,7 +103,7 @@ def _measured(clip: np.ndarray, sample_rate: int) -> _Clip:
         near_peaks += correlation.max(axis=0) * is_near[correlation.argmax(axis=0)]
     scaled = BandLevels(*(values.astype(float) * peak**2 for values in levels.speech_bands()))
     steps = np.diff(clip, axis=0).astype(float)
-    return _Clip(scaled, peaks, near_peaks, steps.T @ steps)
+    return _ClipLevels(scaled, peaks, near_peaks, steps.T @ steps)
 
 
 def _aligned(levels: BandLevels) -> BandLevels:

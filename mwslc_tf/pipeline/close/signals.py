@@ -1,7 +1,7 @@
 """Recognise close microphones in a recording, and read it as spectra and levels."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +22,10 @@ from mwslc_tf.preprocessing.synchronisation.recorders import Synchronisation
 CLOSE = "close"  # This stands in place of an array's description.
 MOST_CHANNELS = MAX_CLOSE_SPEAKERS
 _BLOCK_FRAMES = 128
+_DOUBTFUL_SHARE = 0.5  # From this share of the threshold on, the contrast is that of a wide array and of some cars.
+_TAKEN_FOR_ARRAY = (
+    "the microphones lie far apart, and are taken for an array; if each person has their own, give --array close"
+)
 _LOW_CONTRAST = (
     "the channels' levels say little about who speaks; unless each person has their own microphone, "
     "leave out --array close"
@@ -45,17 +49,19 @@ def check_channel_count(channels: int) -> None:
         )
 
 
-def level_contrast_db(source: AudioSource) -> float:
-    """Read the source, and return the contrast on which the recognition rests."""
+def level_contrast_db(source: AudioSource, can_be_array: bool = True) -> float:
+    """Read the source, and return the contrast on which the recognition rests. It is 0 for too many channels."""
+    if not 2 <= source.channels <= MOST_CHANNELS:
+        return 0.0
     recogniser = RigRecogniser(source.sample_rate)
     for clip in source.blocks(CLIP_S * source.sample_rate):
         recogniser.add(clip)
-    return recogniser.contrast_db()
+    return recogniser.contrast_db(can_be_array)
 
 
 def seems_close(source: AudioSource) -> bool:
     """Return whether the source's levels show a microphone for each person."""
-    return 2 <= source.channels <= MOST_CHANNELS and level_contrast_db(source) > LEAST_CONTRAST_DB
+    return level_contrast_db(source) > LEAST_CONTRAST_DB
 
 
 class MaskedBlock(NamedTuple):
@@ -91,18 +97,19 @@ class CloseSignals:
     @cached_property
     def sources(self) -> dict[int, np.ndarray]:
         """The channels with their own sound, which need not be speech, as `find_sources` returns them."""
-        return find_sources(self._sample)
+        return find_sources(self.sample)
 
     def masked(self, channels: list[int], reduces_noise: bool = True) -> Iterator[MaskedBlock]:
         """Yield consecutive blocks of all channels, without the bleed of the sources among these `channels`."""
-        model = fit_bleed(self._sample, {one: frames for one, frames in self.sources.items() if one in channels})
+        model = fit_bleed(self.sample, {one: frames for one, frames in self.sources.items() if one in channels})
         masker = BleedMasker(self.new_stft(), model, reduces_noise)
         for spectrum, power, noise, _ in self._measured():
             masks, presence = masker(power, noise)
             yield MaskedBlock(spectrum * masks, masks, presence)
 
     @cached_property
-    def _sample(self) -> BandLevels:
+    def sample(self) -> BandLevels:
+        """The levels of a bounded number of frames from the whole recording."""
         sample = LevelSample(len(self.new_stft().band_starts), self.source.channels)
         for *_, levels in self._measured():
             sample.add(levels)
@@ -120,23 +127,28 @@ class CloseSignals:
         yield spectrum, *meter(spectrum)
 
 
+def close_rig(channels: int, faults: Sequence[str] = (), notes: Sequence[str] = ()) -> Rig:
+    """Return the description of that many close microphones."""
+    positions = np.full((channels, 3), np.nan)
+    return Rig(positions=positions, channels=[*range(channels)], is_close=True, faults=[*faults], notes=[*notes])
+
+
 def open_close(recording: Synchronisation, is_forced: bool) -> CloseSignals | None:
     """Return the signals of close microphones. Unless they are forced, return None for what seems to be an array."""
     source, statistics = recording.source, recording.scan.statistics
     if is_forced:
         check_channel_count(source.channels)
-    if not ((is_recognised := seems_close(source)) or is_forced):
+    contrast_db = level_contrast_db(source, can_be_array=not is_forced)
+    is_doubtful = contrast_db > _DOUBTFUL_SHARE * LEAST_CONTRAST_DB
+    if not is_forced and contrast_db <= LEAST_CONTRAST_DB:
+        if is_doubtful:
+            _logger.info("%s", _TAKEN_FOR_ARRAY)
         return None
-    faults = [fault.warning for fault in recording.faults]
-    has_two_live = np.count_nonzero(statistics.peak) > 1
-    notes = [_LOW_CONTRAST] if has_two_live and not is_recognised else []
-    for warning in [*faults, *notes]:
-        _logger.warning("%s", warning)
     if not is_forced:
         _logger.info("the levels show a microphone for each person, so speakers have channels in place of directions")
-    channels = list(range(source.channels))
-    rig = Rig(
-        positions=np.full((len(channels), 3), np.nan), channels=channels, is_close=True, faults=faults, notes=notes
-    )
+    faults = [fault.warning for fault in recording.faults]
+    notes = [_LOW_CONTRAST] if np.count_nonzero(statistics.peak) > 1 and not is_doubtful else []
+    for warning in [*faults, *notes]:
+        _logger.warning("%s", warning)
     peak = float(np.max(statistics.peak + np.abs(statistics.offset)))
-    return CloseSignals(source, statistics.samples, peak, rig)
+    return CloseSignals(source, statistics.samples, peak, close_rig(source.channels, faults, notes))

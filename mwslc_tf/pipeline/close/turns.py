@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mwslc_tf.backend.close.masks import DISTINCT_PRESENCE
 from mwslc_tf.backend.locating.speech_segments import speech_segments
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.results import LeftOut, Location
@@ -15,11 +16,16 @@ from mwslc_tf.pipeline.files.frames import progress_bar
 from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.runtime.small_networks import SmallNetworks
 
-LEAST_SPEECH_S = 0.1  # tools/fit_close_microphones.py fits this, for recordings of up to a minute.
+LEAST_SPEECH_S = 0.05  # tools/fit_close_microphones.py fits this, for recordings of up to a minute.
 _LEAST_PROBABILITY = 0.1  # A less likely sound, such as a cough, stays in the track but is no segment.
+_FAINT_WEIGHT = 0.05
 _LISTED_SOUND_S = 1.0
-_BEYOND_COUNT, _NOT_SPEECH = "beyond the given count", "not speech"
-_CAUSES = {_BEYOND_COUNT: "--speakers is {count}", _NOT_SPEECH: "it does not seem to be speech"}
+_BEYOND_COUNT, _NOT_SPEECH, _TOO_FAINT = "beyond the given count", "not speech", "too faint"
+_CAUSES = {
+    _BEYOND_COUNT: "--speakers is {count}",
+    _NOT_SPEECH: "it does not seem to be speech",
+    _TOO_FAINT: "it is too faint or too short to be surely speech",
+}
 _logger = logging.getLogger(__name__)
 
 
@@ -76,8 +82,8 @@ def detect_turns(signals: CloseSignals, count: int | None, networks: SmallNetwor
             message = "no speech was found for speaker %d at channel %d; lower --speakers, or leave it out"
             _logger.warning(message, number, speaker.channel)
     for location, _, speech_s in (sounds[channel] for channel in ranked[count:]):
-        if speech_s >= needed_s or sum(end - start for start, end in location.segments) >= _LISTED_SOUND_S:
-            reason = _BEYOND_COUNT if speech_s >= needed_s else _NOT_SPEECH
+        if speech_s >= needed_s / 2 or sum(end - start for start, end in location.segments) >= _LISTED_SOUND_S:
+            reason = _BEYOND_COUNT if speech_s >= needed_s else _TOO_FAINT if speech_s >= needed_s / 2 else _NOT_SPEECH
             turns.left_out.append(LeftOut(**vars(location), reason=reason))
             _logger.warning(
                 "the sound at channel %d from %.1f s on has no track, because %s; to keep it, give --speakers %d",
@@ -90,16 +96,23 @@ def detect_turns(signals: CloseSignals, count: int | None, networks: SmallNetwor
 
 
 def channel_sounds(signals: CloseSignals, networks: SmallNetworks, progress: bool = False) -> dict[int, ChannelSound]:
-    """Read the recording, and return each channel's own sound."""
+    """Read the recording, and return each channel's own sound.
+
+    A frame adds to the clear speech by the margin 2 p - 1 of its speech probability p. It counts fully only if it is
+    distinct, since an unused microphone also has faint sound of its own, from the room and from leftover bleed.
+    """
     sources, frame_rate = list(signals.sources), signals.new_stft().frame_rate
     blocks = []  # Each is (frames, sources), and holds the speech probability, or NaN without own sound.
+    clear_s = np.zeros(signals.source.channels)
     with progress_bar("locating", round(signals.seconds * frame_rate) + 2, progress) as bar:
         for block in signals.masked(sources) if sources else ():
-            is_present = block.presence[:, sources] > 0.5
-            speech = np.full(is_present.shape, np.nan, np.float16)
+            presence = block.presence[:, sources]
+            is_present, speech = presence > 0.5, np.zeros(presence.shape)
             if len(rows := np.flatnonzero(is_present.any(axis=0))):
                 speech[:, rows] = speech_probability(block.spectrum[..., np.take(sources, rows)], frame_rate, networks)
-            blocks.append(np.where(is_present, speech, np.nan))
+            weights = np.where(presence > DISTINCT_PRESENCE, 1, _FAINT_WEIGHT * is_present)
+            clear_s[sources] += np.sum(weights * np.maximum(2 * speech - 1, 0), axis=0) / frame_rate
+            blocks.append(np.where(is_present, speech, np.nan).astype(np.float16))
             bar.update(len(speech))
     nothing = np.full(1, np.nan)
     speech_of = {channel: np.concatenate([block[:, row] for block in blocks]) for row, channel in enumerate(sources)}
@@ -109,8 +122,7 @@ def channel_sounds(signals: CloseSignals, networks: SmallNetworks, progress: boo
         sound, spoken = (
             _location(channel, speech, least, frame_rate, signals.seconds) for least in (0, _LEAST_PROBABILITY)
         )
-        clear_s = float(np.nansum(np.maximum(2 * speech - 1, 0))) / frame_rate if spoken.segments else 0.0
-        sounds[channel] = ChannelSound(sound, spoken, clear_s)
+        sounds[channel] = ChannelSound(sound, spoken, float(clear_s[channel]) if spoken.segments else 0.0)
     return sounds
 
 

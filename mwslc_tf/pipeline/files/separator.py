@@ -36,12 +36,11 @@ class Separator:
     one, or else it is estimated from each recording. "close" says that each person has their own microphone, which is
     otherwise recognised.
 
-    `model` is "steered", "mc-cruse", the folder of a training run or
-    a bundle, a .keras file or a Keras model. `beamformer` is "wpd", which also removes reverberation, or the paper's
-    "mvdr". `post_filter=False` leaves out the neural post-filter (the refiner), so that the tracks of "wpd" are linear,
-    as those of "mvdr" always are. `networks` lists training runs of small networks, such as a refiner, to use in place
-    of the model's own. `repairs=False` warns of faulty channels, but uses them as they are. Bad input raises
-    `InputError`, a `ValueError`.
+    `model` is "steered", "mc-cruse", the folder of a training run or a bundle, a .keras file or a Keras model.
+    `beamformer` is "wpd", which also removes reverberation, or the paper's "mvdr". `post_filter=False` leaves out the
+    neural post-filter (the refiner), so that the tracks of "wpd" are linear, as those of "mvdr" always are.
+    `networks` lists training runs of small networks, such as a refiner, to use in place of the model's own.
+    `repairs=False` warns of faulty channels, but uses them as they are. Bad input raises `InputError`, a `ValueError`.
     """
 
     def __init__(

@@ -26,7 +26,10 @@ _MAX_PLAUSIBLE_COST, _CERTAIN_STRENGTH = 3.0, 0.3
 _WEIGHT_WITHOUT_REVERBERATION = 0.3
 _MIN_SPACING_M, _MIN_CORRELATION, _MIN_ASYMMETRY = 0.012, 0.15, 0.25
 _MAX_TREBLE_COHERENCE = 0.45  # Microphones reach about 0.4 if they are 2 cm apart, or have a talker at broadside.
-_ADVICE = "record with spaced microphones in one room, or give their positions with --array"
+_ADVICE = (
+    "record with spaced microphones in one room, or give their positions with --array, "
+    "or --array close if each person has their own"
+)
 
 
 @dataclass(frozen=True, eq=False)

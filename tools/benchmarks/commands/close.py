@@ -1,6 +1,6 @@
 """The tables of close microphones."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -67,9 +67,9 @@ def stream_tracks(audio: np.ndarray, delay_s: float) -> Tracks:
     return tracks
 
 
-def has_right_count(scene: CloseScene, tracks: Tracks) -> bool:
+def has_right_count(scene: CloseScene, channels: Collection[int | None]) -> bool:
     """Return whether each person has a track from one of their microphones, and there is no other."""
-    return len(tracks) == len(scene.references) and all(tracks.keys() & own.keys() for own in scene.references)
+    return len(channels) == len(scene.references) and all(own.keys() & set(channels) for own in scene.references)
 
 
 def si_sdrs_db(scene: CloseScene, tracks: Tracks) -> np.ndarray:

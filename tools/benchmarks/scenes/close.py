@@ -23,6 +23,8 @@ from mwslc_tf.data.scenes.spontaneous import Character, SpokenTurns, plan_turns,
 from mwslc_tf.inputs.audio import read_mono
 
 CLOSE_KINDS = ("lapels", "headsets", "desks", "car", "spare", "doubled", "monologue", "remote", "crowd")
+CLOSE_KINDS += ("overlap", "booths")
+WITHOUT_BLEED = ("remote", "booths")
 ARRAY_KINDS = ("compact", "near", "shaded", "directional", "wide")
 MISHAPS = ("gains", "dead", "noisy", "dropout", "late", "playback", "beams", "rumble")
 _SEEDS = {"validation": 2801, "benchmark": 2802}
@@ -47,13 +49,15 @@ def close_scene(data: Path, split: str, kind: str, index: int, seconds: float = 
 
     "car" has a microphone in the roof at each of four seats, and rumble. "spare" has two unused microphones, one of
     which is knocked, and "doubled" has a second one on the first person. In "monologue" one person speaks. "remote" has
-    no bleed, and is gated in every other scene. "crowd" has 6 to 16 lapels.
+    no bleed, and is gated in every other scene. "crowd" has 6 to 16 lapels. In "overlap" everyone speaks all the time,
+    as they also do in "booths", without bleed.
     """
     rng = np.random.default_rng([_SEEDS[split], CLOSE_KINDS.index(kind), index])
     people = {"monologue": 1, "crowd": 6 + 5 * (index % 3)}.get(kind, 2 + index % 3)
     seats = {"car": 4, "spare": people + 2, "monologue": 2 + index % 3}.get(kind, people)
     room, mouths, facing = _cabin(rng) if kind == "car" else _table(rng, seats, kind)
-    said = _speech(rng, data, split, people, seconds * (2 if kind == "crowd" else 1))
+    seconds *= {"crowd": 2, "overlap": 0.5, "booths": 0.5}.get(kind, 1)
+    said = (_readings if kind in ("overlap", "booths") else _speech)(rng, data, split, people, seconds)
     owned = [[seat] for seat in rng.permutation(seats)[:people].tolist()]
     if kind == "doubled":
         owned[0].append(seats)
@@ -61,11 +65,11 @@ def close_scene(data: Path, split: str, kind: str, index: int, seconds: float = 
         places, axes = np.vstack([room.capsules.places, boom]), np.vstack([room.capsules.axes, -_UP])
         room = replace(room, capsules=replace(room.capsules, places=places, axes=axes))
     images = [room.hear(rng, one.dry, mouths[seat], facing[seat]) for one, (seat, *_) in zip(said, owned, strict=True)]
-    if kind == "remote":
+    if kind in WITHOUT_BLEED:
         images = [image * (np.arange(seats) == own) for image, own in zip(images, owned, strict=True)]
     level = 1 / np.median(np.linalg.norm(room.capsules.places[:seats] - mouths, axis=1))
     audio = np.sum(images, axis=0)
-    audio += level * _noise(rng, data, room, len(audio), rng.uniform(25, 50), is_shared=kind != "remote")
+    audio += level * _noise(rng, data, room, len(audio), rng.uniform(25, 50), is_shared=kind not in WITHOUT_BLEED)
     if kind == "car":
         audio += level * _rumble(rng, room, len(audio)) * 10 ** (rng.uniform(-10, 20) / 20)
     if kind == "spare":
@@ -152,6 +156,18 @@ def _speech(rng: Generator, data: Path, split: str, people: int, seconds: float)
         files = audio_files(speakers[speaker])
         clips = [_read(files[number]) for number in rng.permutation(len(files))[:3]]
         said.append(speak(rng, clips, turns, seconds, Character(level_db=rng.uniform(-6, 6))))
+    return said
+
+
+def _readings(rng: Generator, data: Path, split: str, people: int, seconds: float) -> list[SpokenTurns]:
+    """Return people who all read aloud from start to end."""
+    speakers, said = speaker_folders(data, split), []
+    for speaker in rng.permutation(len(speakers))[:people]:
+        files = audio_files(speakers[speaker])
+        clips = [_read(files[number]) for number in rng.permutation(len(files))[:3]]
+        dry = np.resize(np.concatenate(clips), round(seconds * SAMPLE_RATE))
+        dry *= 10 ** (rng.uniform(-6, 6) / 20) / dry.std()
+        said.append(SpokenTurns(dry, [(0.0, seconds)], [(0.0, seconds)]))
     return said
 
 
