@@ -43,7 +43,6 @@ _CHOICES = {
 _MAY_BE_ZERO = (
     "data.calibration_speakers",
     "data.first_scene",
-    "data.whitening_pairs",
     "data.lifelike_share",
     "data.plain_share",
     "data.line_share",

@@ -29,7 +29,6 @@ _CHANGEABLE = (
     "training.initial_model",
     "data.calibration_scenes",
     "data.calibration_speakers",
-    "data.whitening_pairs",
 )
 
 

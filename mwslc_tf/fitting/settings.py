@@ -63,7 +63,6 @@ class DataSettings:
     warps: tuple[float, ...] = (0.84, 0.92, 1.0, 1.09, 1.19)  # Each frequency warp counts as another speaker.
     clip_steps: int = 28  # The embedding's clips last this many steps of 64 ms.
     most_seconds: float = 180.0  # The embedding uses at most this much of each speaker's speech.
-    whitening_pairs: int = 0  # The embedding is whitened on this many pairs of clips after training.
 
 
 @dataclass(frozen=True)
@@ -156,7 +155,7 @@ NETWORK_KEYS = {
         "causal-refiner": _REFINER_KEYS,
         "voice-check": f"{_SMALL_KEYS} model.band_channels data.rooms data.valid_rooms data.pool_scenes data.lengths",
         "voice-embedding": f"""{_SMALL_KEYS} model.frame_channels model.pooled_channels data.warps data.clip_steps
-            data.most_seconds data.whitening_pairs training.margin training.margin_scale""",
+            data.most_seconds training.margin training.margin_scale""",
     }.items()
 }
 

@@ -44,16 +44,12 @@ def speech_probabilities(network: SmallNetwork, paths: Sequence[Path]) -> tuple[
     return probabilities[is_speech], probabilities[~is_speech]
 
 
-def clip_embeddings(network: SmallNetwork, batch: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return the weighted means (clips, EMBEDDING_SIZE) of the embedding network's outputs for a batch."""
-    return np.einsum("bt,bte->be", batch["weights"], network.run(bands=batch["bands"])[:, :, 0])
-
-
 def verification_error(network: SmallNetwork, batches: Iterable[Mapping[str, np.ndarray]]) -> float:
     """Return the embedding's equal error rate in percent, on paired batches in which no person has a second pair."""
     same, different = [], []
     for batch in batches:
-        firsts, seconds = np.split(normalised(clip_embeddings(network, batch)), 2)
+        steps = network.run(bands=batch["bands"])[:, :, 0]
+        firsts, seconds = np.split(normalised(np.einsum("bt,bte->be", batch["weights"], steps)), 2)
         cosines, is_same = firsts @ seconds.T, np.equal.outer(*np.split(batch["people"], 2))
         same.append(cosines[is_same])
         different.append(cosines[~is_same])

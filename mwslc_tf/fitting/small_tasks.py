@@ -27,7 +27,6 @@ from mwslc_tf.fitting.settings import REFINERS, SMALL_NETWORKS, Recipe
 from mwslc_tf.fitting.small_sources import EXAMPLES_PER_SCENE, DetectorPool, Split, TrackPool, band_stores
 from mwslc_tf.fitting.speaker_loss import SpeakerLoss, with_speaker_loss
 from mwslc_tf.fitting.task import BatchSource, Task
-from mwslc_tf.fitting.whitening import fit_whitening
 from mwslc_tf.networks.causal_refiner import build_causal_refiner
 from mwslc_tf.networks.graph import describe_graph
 from mwslc_tf.networks.pretrained import rebuilt
@@ -43,7 +42,6 @@ from mwslc_tf.runtime.voices import embed
 _CENTRE_SECONDS = 6.0  # This much of a person's speech gives their first centre when training continues.
 _MOST_CLIPS_PER_SPEAKER = 32  # More validation clips of a few speakers would only repeat their speech.
 _SCORED_SPEAKERS_AT_ONCE = 96
-_WHITENING_STEPS, _PAIRS_AT_ONCE = 64, 32  # These clips are as long as a turn, in which the words matter less.
 _logger = logging.getLogger(__name__)
 
 
@@ -52,11 +50,6 @@ def small_task(recipe: Recipe, folder: Path, workers: int) -> Task:
     if recipe.model.network in REFINERS:
         return RefinerTask(recipe, folder, workers)
     return (DetectorTask if recipe.model.network == "voice-check" else EmbeddingTask)(recipe, folder, workers)
-
-
-def _in_half_precision(network: keras.Model) -> Graph:
-    description, weights = describe_graph(network)
-    return Graph(description, {name: values.astype(np.float16) for name, values in weights.items()})
 
 
 class SmallTask(ABC):
@@ -88,10 +81,11 @@ class SmallTask(ABC):
         _logger.info("continuing from %s, which keeps its %s weights whatever [model] says", name, f"{weights:,}")
 
     def for_users(self, fitted: keras.Model) -> tuple[keras.Model, TrainedModel]:
-        graph = Graph(*describe_graph(self.network))
+        description, weights = describe_graph(self.network)
         provenance = {"stages": [*self._earlier_stages, {"batch_size": self.recipe.training.batch_size}]}
-        trained = TrainedModel(self.recipe.model.network, graph, Thresholds(), provenance)
-        return rebuilt(trained, self.input_shapes), replace(trained, graph=_in_half_precision(self.network))
+        trained = TrainedModel(self.recipe.model.network, Graph(description, weights), Thresholds(), provenance)
+        halved = Graph(description, {name: values.astype(np.float16) for name, values in weights.items()})
+        return rebuilt(trained, self.input_shapes), replace(trained, graph=halved)
 
     def finish(self, in_keras: keras.Model, trained: TrainedModel) -> tuple[keras.Model, TrainedModel, str]:
         """Score the stored form of the best epoch, in half precision and in the runtime that will use it."""
@@ -252,19 +246,6 @@ class EmbeddingTask(SmallTask):
             centres.append(embed(bands, lambda _: network).mean(axis=1))
         self._loss.centres.assign(normalised(np.concatenate(centres)))
 
-    def finish(self, in_keras: keras.Model, trained: TrainedModel) -> tuple[keras.Model, TrainedModel, str]:
-        """Fold any whitening into the last layer. A trial that took fewer clips than it needs goes without."""
-        pairs = self.recipe.data.whitening_pairs
-        if 0 < 2 * pairs <= self.training.examples:
-            mean, matrix = fit_whitening(*self._embedded_pairs(pairs))
-            last = in_keras.get_layer("voice")
-            kernel, bias = last.get_weights()
-            last.set_weights([kernel @ matrix, (bias - mean) @ matrix])
-            provenance = {**trained.provenance, "whitening_pairs": pairs}
-            trained = replace(trained, graph=_in_half_precision(in_keras), provenance=provenance)
-            trained.save(self.model_folder)
-        return super().finish(in_keras, trained)
-
     def training_batches(self, batch_size: int) -> BatchSource:
         return self._batches(self.training, batch_size)
 
@@ -278,14 +259,6 @@ class EmbeddingTask(SmallTask):
     def _batches(self, split: Split, batch_size: int) -> EmbeddingBatches:
         steps = self.recipe.data.clip_steps
         return EmbeddingBatches(*band_stores(split), steps, batch_size, split.seed, in_pairs=split.is_validation)
-
-    def _embedded_pairs(self, pairs: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the stored network's embeddings (pairs, size) of two long clips of random training speakers."""
-        network, stores = NumpyNetwork(self.model_folder), band_stores(self.training)
-        batches = EmbeddingBatches(*stores, _WHITENING_STEPS, 2 * _PAIRS_AT_ONCE, self.training.seed, in_pairs=True)
-        numbers = range(-(-pairs // _PAIRS_AT_ONCE))
-        firsts, seconds = np.hstack([np.split(small_scores.clip_embeddings(network, batches(n)), 2) for n in numbers])
-        return firsts[:pairs], seconds[:pairs]
 
     def _new_network(self) -> keras.Model:
         size = self.recipe.model

@@ -132,19 +132,6 @@ def test_an_undilated_embedding_gets_the_longer_context_unless_its_run_resumes(t
     assert [layer.state_frames for layer in convolutions] == ([1, 2, 6] if place == "initial" else [1, 1, 2])
 
 
-def test_a_finished_embedding_is_whitened_in_both_of_its_stored_forms(tmp_path, corpora):
-    changes = {"training.initial_model": "voice-embedding", "data.whitening_pairs": 32, "data.valid_scenes": 4}
-    task = task_of("voice-embedding", tmp_path, corpora | changes | {"data.warps": 1.0})
-    in_keras, trained = task.for_users(task.build()[0])
-    trained.save(task.model_folder)
-    in_keras, trained, _ = task.finish(in_keras, trained)
-    embeddings = np.concatenate(task._embedded_pairs(32))
-    np.testing.assert_allclose(embeddings.mean(axis=0), 0, atol=0.01)
-    assert np.mean(np.sum(embeddings**2, axis=1)) == pytest.approx(1, abs=0.01)
-    np.testing.assert_allclose(in_keras.get_layer("voice").bias, trained.graph.weights["voice/bias"], atol=0.01)
-    assert trained.provenance["stages"][-1]["whitening_pairs"] == 32
-
-
 @pytest.mark.parametrize(
     ("name", "changes", "message"),
     [

@@ -23,8 +23,8 @@ class EmbeddingBatches:
     """A batch holds clips: the input `bands`, `weights` (batch, steps) that add up to 1, and the labels `people`.
 
     Each recording of `voices` is one person. If `in_pairs` is true, every person in a batch has two clips, one from
-    each half of that recording. Validation and whitening need such pairs. Some clips take their harmonics from the same
-    speaker's next warp, which changes the pitch and keeps the formants, and a few are whispered.
+    each half of that recording. Validation needs such pairs. Some clips take their harmonics from the same speaker's
+    next warp, which changes the pitch and keeps the formants, and a few are whispered.
     """
 
     def __init__(
