@@ -68,7 +68,7 @@ def same_person(data: Path, limit: int) -> Output:
 def speech(data: Path, limit: int) -> Output:
     """Fit the seconds of clear speech that make a person, for the most right counts."""
     candidates_s, right = np.array([0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5]), []
-    for scene in _scenes(data, ["lapels", "headsets", "desks", "car", "spare", "monologue"], limit):
+    for scene in _scenes(data, ["lapels", "headsets", "desks", "car", "spare", "monologue", "muted"], limit):
         sounds = channel_sounds(_signals(scene), pretrained_networks)
         people = [[one for one, sound in sounds.items() if sound.speech_s >= least_s] for least_s in candidates_s]
         right.append([has_right_count(scene, channels) for channels in people])

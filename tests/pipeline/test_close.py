@@ -88,6 +88,13 @@ def test_bleed_without_a_delay_is_removed_on_request_and_without_a_warning(voice
     assert "say little" not in caplog.text
 
 
+@pytest.mark.parametrize("hiss", [0, 1e-6])
+def test_a_microphone_that_is_muted_or_ends_early_loses_nobody(voices, hiss):
+    audio = mixed(images(voices, [0, 1, None], [1, 1, 1]))
+    audio[44000:, 0] = np.random.default_rng(2).normal(0, hiss, 28000)
+    assert [one.channel for one in Separator().locate(audio, 16000)] == [0, 1]
+
+
 def test_a_mixers_sum_and_a_silent_channel_give_no_track(interview):
     audio = np.c_[interview[0].sum(axis=1), np.zeros(72000), interview[0]]
     assert [one.channel for one in Separator().locate(audio, 16000)] == [2, 3]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -12,7 +13,7 @@ SAME_PERSON_DB, LEAST_CORRELATION = 5.0, 0.24  # tools/fit_close_microphones.py 
 _SMALL_SHARE = 0.5
 _FRAMES_PER_GROUP = 160
 _ONSET_BANDS, _FEWEST_ONSETS = 3, 3
-_EXTREME_PERCENT = 2
+_EXTREME_PERCENT, _FEWEST_SHARED = 2, 10
 _STRONG_PERCENT = 60  # Bleed is measured above this percentile of a source's power, where others disturb it least.
 _LARGEST_RISE = 3.0  # This limit on a log power ratio keeps the edges of gated speech from deciding a correlation.
 _AUDIBLE = 2.0  # Bleed is audible if it raises a microphone's power to this many times its noise.
@@ -82,7 +83,8 @@ def find_sources(
     if not len((speech := levels.speech_bands()).power):
         return {}
     is_rising, overall_db = speech.is_rising, speech.mean_db(speech.is_loud.any(axis=2))
-    gains_db = _balancing_gains_db(overall_db)
+    is_heard = speech.is_loud.sum(axis=1) >= _ONSET_BANDS
+    gains_db = _balancing_gains_db(overall_db, is_heard)
     has_onset = is_rising.sum(axis=1) >= _ONSET_BANDS
     is_onset, has_onset = has_onset.any(axis=1), has_onset[has_onset.any(axis=1)]
     onset_db = (speech.mean_db(is_rising.any(axis=2)) - gains_db)[is_onset]
@@ -99,7 +101,6 @@ def find_sources(
         third_db = np.delete(contrasts_db[pair], pair, axis=1).min() if len(sources) > 2 else 0.0
         if contrasts_db.min() >= np.clip(_SMALL_SHARE * third_db, same_person_db, 2 * same_person_db):
             leader = (overall_db - gains_db)[:, sources].argmax(axis=1)
-            is_heard = speech.is_loud.sum(axis=1) >= _ONSET_BANDS
             return {one: np.flatnonzero((leader == row) & is_heard[:, one]) for row, one in enumerate(sources)}
         means_db = np.concatenate([onsets[row] for row in pair]).mean(axis=0)
         del sources[min((sources[row] in kept, means_db[row], row) for row in pair)[-1]]
@@ -118,33 +119,40 @@ def fit_bleed(levels: BandLevels, sources: dict[int, np.ndarray]) -> BleedModel:
     for row, (source, frames) in enumerate(sources.items()):
         own = BandLevels(*(values[frames] for values in levels))
         if len(frames) >= _FEWEST_ONSETS:
-            coupling[:, row] = _coupling(own, source) * (shares_sound[source] & is_audible(own, source))
+            coupling[:, row] = _coupling(own, source) * (shares_sound[source] & _is_audible(own, source))
     return BleedModel(list(sources), coupling)
 
 
-def is_audible(levels: BandLevels, source: int) -> np.ndarray:
-    """Return which channels (channels,) are above their noise in most of a source's strongest speech."""
+def _is_audible(levels: BandLevels, source: int) -> np.ndarray:
+    """Return which channels (channels,) are above their noise in most of a source's strongest speech, unless muted."""
     power, _, noise = levels.speech_bands()
     is_strong = power[..., source] >= np.percentile(power[..., source], 80, axis=0)
-    return np.mean((power > _AUDIBLE * noise + TINY)[is_strong], axis=0) > 0.5
+    return 2 * np.sum((power > _AUDIBLE * noise + TINY)[is_strong], axis=0) > np.count_nonzero(power[is_strong], axis=0)
 
 
 def _coupling(levels: BandLevels, source: int) -> np.ndarray:
     """Return the coupling (bands, channels) from the frames in which a source leads.
 
     For the source j and the channel m, it is the median of (P_m - N_m) / (P_j + R_j) over the strongest frames, with
-    the power P, the noise N and the recent power R. A band that is never loud takes that of the nearest one that is.
+    the power P, the noise N and the recent power R. Frames in which m is digitally silent are left out. A band that
+    is never loud takes the coupling of the nearest one that is.
     """
     is_loud, sent = levels.is_loud[..., source], (levels.power + levels.recent + TINY)[..., source]
-    ratios = np.maximum(levels.power - levels.noise, 0) / sent[..., None]
+    ratios = np.where(levels.power > 0, np.maximum(levels.power - levels.noise, 0) / sent[..., None], np.inf)
     medians = {}
     for band in np.flatnonzero(is_loud.sum(axis=0) >= _FEWEST_ONSETS):
         loud = np.flatnonzero(is_loud[:, band])
         weaker = min(len(loud) * _STRONG_PERCENT // 100, len(loud) - _FEWEST_ONSETS)
-        medians[band] = np.median(ratios[loud[np.argsort(sent[loud, band])[weaker:]], band], axis=0)
+        medians[band] = _finite_median(ratios[loud[np.argsort(sent[loud, band])[weaker:]], band])
     if not medians:
         return np.zeros(ratios.shape[1:])
     return np.array([medians[min(medians, key=lambda known: abs(known - band))] for band in range(sent.shape[1])])
+
+
+def _finite_median(values: np.ndarray) -> np.ndarray:
+    """Return the median of each column's values that are below infinity, or 0 if it has none."""
+    counts = np.isfinite(values).sum(axis=0)
+    return np.where(counts, np.sort(values, axis=0)[counts // 2, np.arange(len(counts))], 0)
 
 
 def onset_correlations(levels: BandLevels) -> np.ndarray:
@@ -156,15 +164,19 @@ def onset_correlations(levels: BandLevels) -> np.ndarray:
     return rises.T @ rises / np.outer(norms, norms)
 
 
-def _balancing_gains_db(levels_db: np.ndarray) -> np.ndarray:
+def _balancing_gains_db(levels_db: np.ndarray, is_heard: np.ndarray) -> np.ndarray:
     """Return the gains (channels,) that put 0 dB midway between the extremes of each pair's level difference.
 
-    The extremes are the two people's speech, or else one person's speech and the room's sound. Pairs whose difference
-    varies little count most in the least-squares fit.
+    The extremes are the two people's speech, or else one person's speech and the room's sound. They are taken where
+    both channels hear sound, if they ever do, since a muted microphone would make a false one. Both arguments are
+    (frames, channels). Pairs whose difference varies little count most in the least-squares fit.
     """
-    highest_db = np.array(
-        [np.percentile(one[:, None] - levels_db, 100 - _EXTREME_PERCENT, axis=0) for one in levels_db.T]
-    )
+    highest_db = np.zeros((levels_db.shape[1],) * 2)
+    for first, second in combinations(range(len(highest_db)), 2):
+        differences_db, is_shared = levels_db[:, first] - levels_db[:, second], is_heard[:, first] & is_heard[:, second]
+        ranked_db = np.sort(differences_db[is_shared] if is_shared.sum() >= _FEWEST_SHARED else differences_db)
+        skipped = len(ranked_db) * _EXTREME_PERCENT // 100
+        highest_db[first, second], highest_db[second, first] = ranked_db[-1 - skipped], -ranked_db[skipped]
     weights = 1 / np.maximum(highest_db + highest_db.T, 3.0) ** 2
     laplacian = np.diag(weights.sum(axis=1)) - weights
     return np.linalg.lstsq(laplacian, np.sum(weights * (highest_db - highest_db.T) / 2, axis=1), rcond=1e-6)[0]

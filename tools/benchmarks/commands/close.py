@@ -21,28 +21,30 @@ def close(
     split: str = "benchmark",
     kinds: Sequence[str] = (*CLOSE_KINDS, *ARRAY_KINDS),
     limit: int = 12,
+    stream: bool = False,
     delay: float = 0.0,
 ) -> Output:
-    """Score close microphones in files / streams, and count the arrays that are taken for them.
+    """Score close microphones, and count the arrays that are taken for them. A crowd has a quarter of the scenes.
 
     A count is right if exactly the people's microphones have tracks. SI-SDR is measured against each person's own sound
     at their microphone, and a missed person gains nothing. Both are measured with `--array close`.
     """
     for kind in (kind for kind in kinds if kind in CLOSE_KINDS):
         recognised, right, scores_db = [], [], []
-        for index in range(limit):
+        for index in range(max(limit // 4, 1) if kind == "crowd" else limit):
             scene = close_scene(data, split, kind, index)
-            both = [file_tracks(scene.audio), stream_tracks(scene.audio, delay)]
+            tracks = stream_tracks(scene.audio, delay) if stream else file_tracks(scene.audio)
             recognised.append(_is_recognised(scene.audio))
-            right.append([has_right_count(scene, tracks) for tracks in both])
-            scores_db += np.hstack([si_sdrs_db(scene, tracks) for tracks in both]).tolist()
-        file_input_db, file_db, stream_input_db, stream_db = np.mean(scores_db, axis=0)
+            right.append(has_right_count(scene, tracks))
+            scores_db += si_sdrs_db(scene, tracks).tolist()
+        input_db, output_db = np.mean(scores_db, axis=0)
         yield {
             "Kind": kind,
-            "Recognised, %": cell(100 * np.mean(recognised)),
-            "Right count, %": cell(100 * np.mean(right, axis=0)),
-            "Own microphone, dB": cell(file_input_db, 1),
-            "SI-SDR gain, dB": cell([file_db - file_input_db, stream_db - stream_input_db], 1),
+            "Scenes": len(right),
+            "Recognised": sum(recognised),
+            "Right count": sum(right),
+            "Own microphone, dB": cell(input_db, 1),
+            "SI-SDR gain, dB": cell(output_db - input_db, 1),
         }
     for kind in (kind for kind in kinds if kind in ARRAY_KINDS):
         taken = [

@@ -23,7 +23,7 @@ from mwslc_tf.data.scenes.spontaneous import Character, SpokenTurns, plan_turns,
 from mwslc_tf.inputs.audio import read_mono
 
 CLOSE_KINDS = ("lapels", "headsets", "desks", "car", "spare", "doubled", "monologue", "remote", "crowd")
-CLOSE_KINDS += ("overlap", "booths")
+CLOSE_KINDS += ("overlap", "booths", "muted")
 WITHOUT_BLEED = ("remote", "booths")
 ARRAY_KINDS = ("compact", "near", "shaded", "directional", "wide")
 MISHAPS = ("gains", "dead", "noisy", "dropout", "late", "playback", "beams", "rumble")
@@ -50,7 +50,8 @@ def close_scene(data: Path, split: str, kind: str, index: int, seconds: float = 
     "car" has a microphone in the roof at each of four seats, and rumble. "spare" has two unused microphones, one of
     which is knocked, and "doubled" has a second one on the first person. In "monologue" one person speaks. "remote" has
     no bleed, and is gated in every other scene. "crowd" has 6 to 16 lapels. In "overlap" everyone speaks all the time,
-    as they also do in "booths", without bleed.
+    as they also do in "booths", without bleed. In "muted" the first person's microphone is silent, or only hisses, in
+    their longer pauses.
     """
     rng = np.random.default_rng([_SEEDS[split], CLOSE_KINDS.index(kind), index])
     people = {"monologue": 1, "crowd": 6 + 5 * (index % 3)}.get(kind, 2 + index % 3)
@@ -82,6 +83,9 @@ def close_scene(data: Path, split: str, kind: str, index: int, seconds: float = 
     if kind == "remote" and index % 2:
         for one, (own,) in zip(said, owned, strict=True):
             audio[:, own] *= uniform_filter1d(maximum_filter1d(one.dry != 0, 6000).astype(np.float32), 200).round(4)
+    if kind == "muted":
+        is_muted = ~maximum_filter1d(said[0].dry != 0, 2 * SAMPLE_RATE)
+        audio[is_muted, owned[0][0]] = index % 2 * 1e-3 * rng.standard_normal(is_muted.sum())
     gains = 10 ** (rng.uniform(-6, 6, audio.shape[1]) / 20)
     gains = (gains * 0.7 / np.abs(audio * gains).max()).astype(np.float32)
     references = [{one: image[:, one] * gains[one] for one in own} for image, own in zip(images, owned, strict=True)]
