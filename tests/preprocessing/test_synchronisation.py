@@ -156,6 +156,15 @@ def test_a_podcast_from_recorders_with_two_rates_that_start_minutes_apart(voices
     assert " s after channel 0; the audio is resampled" in signals.rig.faults[0]
 
 
+def test_a_recorder_that_is_off_does_not_turn_its_noise_into_speech(voices, rng, tmp_path):
+    first, second = (np.resize(voice, 4 * RATE) for voice in voices[:2])
+    dry = np.vstack([np.c_[first[::-1], 0 * first], block_diag(first[:, None], second[:, None])])
+    heard = dry + 0.1 * np.roll(dry[:, ::-1], 60, axis=0) + rng.normal(0, 0.03 * dry.std(), dry.shape)
+    pipeline, source = FilePipeline(None, "steered"), open_source(written(tmp_path, heard[:, 0], heard[3 * RATE :, 1]))
+    _, late = pipeline.locate(source, pipeline.request(None, None)).locations
+    assert late.segments[0][0] > 7.7
+
+
 def test_two_real_recorders_give_their_two_speakers(reporting_data, caplog):
     assert len(Separator().locate(*soundfile.read(reporting_data / "people/two-recorders.flac"))) == 2
     assert "channel 1 drifts against channel 0 by -39" in caplog.text

@@ -16,6 +16,7 @@ SPEECH_BANDS = slice(1, 12)  # These reach from 150 Hz, above most rumble, to 4 
 LOUD = 5.0  # A band holds sound if its power is this many times its noise.
 _DECAY = 0.6  # The recent power falls by this factor in each frame, as in a room with a T60 of 0.9 s.
 _STEP_FRAMES, _STEPS_PER_PERIOD, _PERIODS, _FLOOR_BINS = 4, 8, 12, 5
+_NEVER_A_MINIMUM = 1e12  # No bin of audio between -1 and 1 has this power.
 _MINIMUM_BIAS = 2.3  # White noise has this many times the power of the minimum that `NoiseTracker` takes.
 
 
@@ -75,7 +76,8 @@ class RecentPower:
 class NoiseTracker:
     """Estimates the steady noise from the lowest smoothed power of the last 12 s (Martin's minimum statistics).
 
-    Digital silence in all channels at once, such as padding, says nothing of the noise and is skipped.
+    Digital silence in all channels at once, such as padding, says nothing of the noise and is skipped. So is a channel
+    while its recorder is off.
     """
 
     def __init__(self) -> None:
@@ -83,10 +85,15 @@ class NoiseTracker:
         self._minima: deque[np.ndarray] = deque(maxlen=_PERIODS)
         self._steps, self._noise = 0, np.zeros(0, np.float32)
 
-    def __call__(self, power: np.ndarray) -> np.ndarray:
-        """Take the next powers (frames, bins, channels), and return the noise (bins, channels), which starts at 0."""
-        steps = self._steps
-        for row in power[power.any(axis=(1, 2))]:
+    def __call__(self, power: np.ndarray, is_off: np.ndarray | None = None) -> np.ndarray:
+        """Take the next powers (frames, bins, channels), and return the noise (bins, channels), which starts at 0.
+
+        `is_off` (frames, channels) says where a channel's recorder does not run.
+        """
+        steps, has_sound = self._steps, power.any(axis=(1, 2))
+        if is_off is not None and is_off.any():
+            power = np.where(is_off[:, None], np.float32(_NEVER_A_MINIMUM), power)
+        for row in power[has_sound]:
             self._step.append(row)
             if len(self._step) == _STEP_FRAMES:
                 mean, self._step = across_bins(sum(self._step) / np.float32(_STEP_FRAMES), _FLOOR_BINS), []
@@ -134,10 +141,12 @@ class LevelMeter:
     def __init__(self, band_starts: np.ndarray) -> None:
         self._band_starts, self._noise, self._recent = band_starts, NoiseTracker(), RecentPower()
 
-    def __call__(self, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray, BandLevels]:
+    def __call__(
+        self, spectrum: np.ndarray, is_off: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, BandLevels]:
         """Return the power (frames, bins, channels), the noise (bins, channels), and the levels in bands."""
         power = spectrum.real**2 + spectrum.imag**2
-        noise, bands = self._noise(power), np.add.reduceat(power, self._band_starts, axis=1)
+        noise, bands = self._noise(power, is_off), np.add.reduceat(power, self._band_starts, axis=1)
         band_noise = np.broadcast_to(np.add.reduceat(noise, self._band_starts), bands.shape)
         return power, noise, BandLevels(bands, self._recent(bands), band_noise)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -80,6 +80,8 @@ class CloseSignals:
     samples: int
     scale: float
     rig: Rig
+    # Each channel's recorder starts and stops at these times, (2, channels). By default all run throughout.
+    spans_s: np.ndarray = field(default_factory=lambda: np.array([[-np.inf], [np.inf]]))
 
     @property
     def seconds(self) -> float:
@@ -117,14 +119,21 @@ class CloseSignals:
 
     def _measured(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, BandLevels]]:
         """Yield each block's spectrum, followed by its measurements from a `LevelMeter`."""
-        stft, spectrum = self.new_stft(), None
+        stft, spectrum, first = self.new_stft(), None, 0
         meter = LevelMeter(stft.band_starts)
         for block in self.source.blocks(_BLOCK_FRAMES * stft.hop):
             if spectrum is not None:
-                yield spectrum, *meter(spectrum)
+                yield spectrum, *meter(spectrum, self._is_off(first, len(spectrum)))
+                first += len(spectrum)
             spectrum = stft.push(block / np.float32(self.scale or 1))
         spectrum = stft.flush() if spectrum is None else np.concatenate([spectrum, stft.flush()])
-        yield spectrum, *meter(spectrum)
+        yield spectrum, *meter(spectrum, self._is_off(first, len(spectrum)))
+
+    def _is_off(self, first: int, count: int) -> np.ndarray:
+        """Return where a channel's recorder misses some of these frames while another runs, (count, channels)."""
+        frames, (starts, stops) = np.arange(first, first + count)[:, None], self.spans_s * self.new_stft().frame_rate
+        is_off = (frames - 1 < starts) | (frames + 1 > stops)
+        return is_off & ~is_off.all(axis=1, keepdims=True)
 
 
 def close_rig(channels: int, faults: Sequence[str] = (), notes: Sequence[str] = ()) -> Rig:
@@ -151,4 +160,4 @@ def open_close(recording: Synchronisation, is_forced: bool) -> CloseSignals | No
     for warning in [*faults, *notes]:
         _logger.warning("%s", warning)
     peak = float(np.max(statistics.peak + np.abs(statistics.offset)))
-    return CloseSignals(source, statistics.samples, peak, close_rig(source.channels, faults, notes))
+    return CloseSignals(source, statistics.samples, peak, close_rig(source.channels, faults, notes), recording.spans_s)

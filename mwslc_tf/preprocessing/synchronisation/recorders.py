@@ -45,6 +45,15 @@ class Synchronisation(NamedTuple):
     scan: RecordingScan
     faults: list[Fault]
 
+    @property
+    def spans_s(self) -> np.ndarray:
+        """The times (2, channels) at which each channel's recorder starts and stops. Silence fills the rest."""
+        spans_s = np.repeat([[-np.inf], [np.inf]], self.source.channels, axis=1)
+        if isinstance(self.source, SynchronisedSource):
+            for part in self.source.parts:
+                spans_s[:, part.channels] = np.array(part.span_s)[:, None] - self.source.start_s
+        return spans_s
+
 
 @dataclass(eq=False)
 class _ClockGroup:
@@ -155,8 +164,9 @@ class _ClockSearch:
             default = next((owners[channel] for channel in channels if channel in owners), recorders[0])
             for recorder in recorders:
                 if own := [channel for channel in channels if owners.get(channel, default) is recorder]:
-                    parts.append(ClockedColumns(file, [one - channels[0] for one in own], own, recorder.clock))
                     spans_s.append(self._channel(own[0], recorder.clock).span_s)
+                    columns = [one - channels[0] for one in own]
+                    parts.append(ClockedColumns(file, columns, own, recorder.clock, spans_s[-1]))
         slack_s, rate = MAX_ACOUSTIC_S if len(self._files) > 1 else _ONE_FILE_SLACK_S, self._source.sample_rate
         own_end_s = self._channel(recorders[0].channels[0], Clock.line()).seconds
         start_s, end_s = min(start_s for start_s, _ in spans_s), max(end_s for _, end_s in spans_s)

@@ -78,6 +78,7 @@ class ClockedColumns:
     columns: list[int]
     channels: list[int]
     clock: Clock
+    span_s: tuple[float, float] = (-np.inf, np.inf)  # The file starts and ends at these reference times.
 
 
 class SynchronisedSource:
@@ -86,6 +87,7 @@ class SynchronisedSource:
     def __init__(self, source: AudioSource, parts: Sequence[ClockedColumns], first: int, stop: int) -> None:
         self.sample_rate, self.channels, self.origin = source.sample_rate, source.channels, origin_of(source)
         self.parts, self._first, self._stop = parts, first, stop
+        self.start_s = first / self.sample_rate
         if self.origin is not None and first:
             time_reference = (self.origin.time_reference + first) % (_DAY_S * self.sample_rate)
             self.origin = replace(self.origin, time_reference=time_reference)
