@@ -96,7 +96,7 @@ class NoiseTracker:
         for row in power[has_sound]:
             self._step.append(row)
             if len(self._step) == _STEP_FRAMES:
-                mean, self._step = across_bins(sum(self._step) / np.float32(_STEP_FRAMES), _FLOOR_BINS), []
+                mean, self._step = across_bins(np.mean(self._step, axis=0), _FLOOR_BINS), []
                 self._minima.append(np.minimum(self._minima.pop(), mean) if self._steps % _STEPS_PER_PERIOD else mean)
                 self._steps += 1
         if self._steps > steps:
