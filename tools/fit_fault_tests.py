@@ -34,7 +34,8 @@ from mwslc_tf.preprocessing.thresholds import THRESHOLDS
 
 _REPAIR_RATE = 2e-4  # This holds for each test that changes the audio. The others warn, or only leave a note.
 _OTHER_RATES = {"order": 2e-3, "scale": 2e-3, "misfit": 2e-3, "body": 1e-2}
-_LOWEST = {"unalignable": 0.2}  # Simulated scenes hardly trouble this test, so its lower limit is set by hand.
+# Unrelated channels score more in a long recording than in these short scenes, so this lower limit is set by hand.
+_LOWEST = {"unalignable": 0.2}
 _TAIL_SHARE, _SEED, _FIRST_HELD_OUT = 0.01, 2801, 1_200_000
 _CLOSE = "close microphones"  # Without an array, these take another path, so only a given array's tests see them.
 _WITH_BODY = ("rigid sphere", "capsules")

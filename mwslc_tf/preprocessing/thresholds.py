@@ -13,8 +13,8 @@ THRESHOLDS = {
     "unalignable": 0.20,
     "dropout": 3.82,
     "foreign": 2.58,
-    "order": 0.34,
-    "scale": 4.36,
-    "misfit": 1.93,
-    "body": 1.64,
+    "order": 0.32,
+    "scale": 2.23,
+    "misfit": 1.95,
+    "body": 1.43,
 }

@@ -43,9 +43,14 @@ class AcousticAnalysis:
         return DistanceCosts.of(self.field, self.wavefronts)
 
     @cached_property
+    def diffuse_share(self) -> float:
+        """Return the share of the decays' coherence that is not left over from the talkers' wavefronts."""
+        return diffuse_share(self.field, self.wavefronts)
+
+    @property
     def has_diffuse_sound(self) -> bool:
-        """Return whether the decays hold more than what is left of the talkers' wavefronts."""
-        return diffuse_share(self.field, self.wavefronts) > _MIN_DIFFUSE_SHARE
+        """Return whether that share is large enough to be measured."""
+        return self.diffuse_share > _MIN_DIFFUSE_SHARE
 
     @property
     def shows_size(self) -> bool:

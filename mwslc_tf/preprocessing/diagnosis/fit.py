@@ -27,6 +27,7 @@ _TDOA_STD_M, _TDOA_STD_PER_APERTURE, _CLEAR_STRENGTH = 0.001, 0.02, 0.2
 _SLOWNESS_STD, _MAX_EXCESS_COST, _NEAREST_TALKER_M = 0.08, 5.0, 0.2
 _MAX_PERMUTATIONS, _RANDOM_STARTS, _MOVED_CHANNELS_PENALTY = 720, 6, 0.3
 _SCALES = np.geomspace(1 / 30, 30, 341)
+_RELIABLE_DIFFUSE_SHARE = 0.3
 _RELIABLE_PAIR_SECONDS = 8.0  # In less time, summed over the pairs, a single reflection can pass for reverberation.
 
 
@@ -111,10 +112,10 @@ class ArrayFit:
     def best_scale(self) -> tuple[float, float]:
         """Return the factor by which the array seems larger than stated, and how much that factor lowers the cost."""
         excess = np.maximum(self._slowness(self.tdoas_m) * self.scale / _SCALES[:, None] - 1, 0) / _SLOWNESS_STD
-        trust = self.analysis.shows_size * self.analysis.field.seconds * len(self._pairs[0]) / _RELIABLE_PAIR_SECONDS
         # A microphone that locks onto a reflection also lengthens the TDOAs, so they cannot outvote clear distances.
         costs = np.minimum(np.log1p(excess**2), _MAX_EXCESS_COST) @ self.weights**2 / max(np.sum(self.weights**2), 1)
-        costs += min(trust, 1) * self.distance_cost(scales=_SCALES / self.scale)
+        costs *= min(self.analysis.wavefronts.max_strength / _CLEAR_STRENGTH, 1)
+        costs += self._trust_in_distances() * self.distance_cost(scales=_SCALES / self.scale)
         best = np.argmin(costs + 0.1 * np.abs(np.log(_SCALES)))
         return float(_SCALES[best]), float(costs[len(_SCALES) // 2] - costs[best])
 
@@ -139,6 +140,11 @@ class ArrayFit:
             "body": scale_gain * best._suggests_body,
             "misfit": min(fit._misfit() for fit in (best, *best._on_a_body())),
         }
+
+    def _trust_in_distances(self) -> float:
+        """Return a weight up to 1. It is lower in a dry room or under a buzz, which make the array seem smaller."""
+        duration = min(self.analysis.field.seconds * len(self._pairs[0]) / _RELIABLE_PAIR_SECONDS, 1)
+        return self.analysis.shows_size * duration * min(self.analysis.diffuse_share / _RELIABLE_DIFFUSE_SHARE, 1)
 
     def _misfit(self) -> float:
         """Return the geometric mean of the TDOAs' cost at any scale and the distances' cost, of at least 1.
