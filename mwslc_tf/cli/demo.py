@@ -14,7 +14,7 @@ from mwslc_tf.inputs.listing import ListedRecording
 from mwslc_tf.outputs.folder import REPORT_FILE, claiming, results_in
 from mwslc_tf.outputs.separation import separate_to_folder
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 
 
 def run(options: Namespace) -> None:

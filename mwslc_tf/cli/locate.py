@@ -18,7 +18,7 @@ from mwslc_tf.outputs.documents import (
     rttm,
 )
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 
 
 @using_threads()

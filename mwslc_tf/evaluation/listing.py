@@ -18,7 +18,7 @@ from mwslc_tf.evaluation.labelled import LabelledRecording, LabelledSets, Loader
 from mwslc_tf.evaluation.localisation import TOLERANCE_DEG
 from mwslc_tf.inputs.audio import read_audio
 from mwslc_tf.inputs.sources import open_source
-from mwslc_tf.pipeline.files.request import MAX_SPEAKERS
+from mwslc_tf.pipeline.request import MAX_SPEAKERS
 
 
 def listed_sets(listing: Path, array: MicrophoneArray | None = None) -> LabelledSets:

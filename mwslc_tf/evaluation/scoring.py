@@ -32,7 +32,7 @@ from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.files.located import Located, Signals
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 from mwslc_tf.runtime.bundles.bundle import Bundle
 from mwslc_tf.runtime.model import TrainedModel

@@ -16,7 +16,7 @@ from mwslc_tf.arrays.descriptions import ArraySpec, parse_array
 from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.core.extras import install_hint
 from mwslc_tf.inputs.sources import MemorySource
-from mwslc_tf.pipeline.files.request import MAX_SPEAKERS
+from mwslc_tf.pipeline.request import MAX_SPEAKERS
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 from mwslc_tf.runtime.bundles.manifest import BODY_FOLDER, BUNDLE_FILE, GRAPH_FILES, NETWORKS_FOLDER, VECTORS_FOLDER
 from mwslc_tf.runtime.bundles.sessions import require

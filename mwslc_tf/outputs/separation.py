@@ -40,7 +40,7 @@ from mwslc_tf.outputs.wav import WavWriter
 from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.files.editing import EditingRequest, tracks_of
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 
 _FINGERPRINT_BYTES = 2**16
 _NO_EDITING = EditingRequest()

@@ -65,7 +65,7 @@ class BleedModel:
     @property
     def is_isolated(self) -> np.ndarray:
         """Return which channels (channels,) neither hear a source nor are heard elsewhere."""
-        is_coupled = self.coupling.any(axis=(0, 1))
+        is_coupled = np.count_nonzero(self.coupling, axis=(0, 1)) > 0
         is_coupled[self.sources] |= self.coupling.any(axis=(0, 2))
         return ~is_coupled
 
@@ -82,12 +82,12 @@ def find_sources(
     """
     if not len((speech := levels.speech_bands()).power):
         return {}
-    is_rising, overall_db = speech.is_rising, speech.mean_db(speech.is_loud.any(axis=2))
+    is_rising, overall_db = speech.is_rising, speech.mean_db(speech.is_loud.max(axis=2))
     is_heard = speech.is_loud.sum(axis=1) >= _ONSET_BANDS
     gains_db = _balancing_gains_db(overall_db, is_heard)
     has_onset = is_rising.sum(axis=1) >= _ONSET_BANDS
     is_onset, has_onset = has_onset.any(axis=1), has_onset[has_onset.any(axis=1)]
-    onset_db = (speech.mean_db(is_rising.any(axis=2)) - gains_db)[is_onset]
+    onset_db = (speech.mean_db(is_rising.max(axis=2)) - gains_db)[is_onset]
     sources = np.flatnonzero(speech.is_loud.any(axis=(0, 1))).tolist()
     while sources:
         leader = onset_db[:, sources].argmax(axis=1)

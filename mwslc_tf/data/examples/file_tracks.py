@@ -19,7 +19,7 @@ from mwslc_tf.data.scenes.distributions import choose
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.files.recording import LocatedRecording
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 from mwslc_tf.runtime.model import TrainedModel
 

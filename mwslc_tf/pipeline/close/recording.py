@@ -9,8 +9,8 @@ from mwslc_tf.core.stft import FRAME_RATE, FREQUENCIES
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.close.turns import Turns
-from mwslc_tf.pipeline.files.frames import progress_bar
-from mwslc_tf.pipeline.files.overview import Overview
+from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.progress import progress_bar
 
 
 class CloseRecording:

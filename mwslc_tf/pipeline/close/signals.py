@@ -16,7 +16,7 @@ from mwslc_tf.backend.close.recognition import CLIP_S, LEAST_CONTRAST_DB, RigRec
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.results import Rig
 from mwslc_tf.inputs.sources import AudioSource, block_samples
-from mwslc_tf.pipeline.files.request import MAX_CLOSE_SPEAKERS
+from mwslc_tf.pipeline.request import MAX_CLOSE_SPEAKERS
 from mwslc_tf.preprocessing.synchronisation.recorders import Synchronisation
 
 CLOSE = "close"  # This stands in place of an array's description.

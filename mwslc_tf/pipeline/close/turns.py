@@ -12,8 +12,8 @@ from mwslc_tf.core.results import LeftOut, Location
 from mwslc_tf.core.stft import FRAME_RATE
 from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.close.speech import speech_probability
-from mwslc_tf.pipeline.files.frames import progress_bar
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.progress import progress_bar
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.runtime.small_networks import SmallNetworks
 
 LEAST_SPEECH_S = 0.05  # tools/fit_close_microphones.py fits this, for recordings of up to a minute.

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from tqdm import tqdm
 
 
 class FrameReader:
@@ -27,9 +26,3 @@ def spans(frames: int, length: int, shortest: int) -> list[tuple[int, int]]:
     """Return consecutive (start, stop) of that length. A remainder of fewer than `shortest` frames joins the last."""
     starts = list(range(0, max(frames - shortest, 0) + 1, length))
     return list(zip(starts, [*starts[1:], frames], strict=True))
-
-
-def progress_bar(title: str, frames: int, is_wanted: bool) -> tqdm:
-    """Return a progress bar that appears only on a terminal, and only once the work has taken two seconds."""
-    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-    return tqdm(desc=title, total=frames, bar_format=style, leave=False, delay=2, disable=None if is_wanted else True)

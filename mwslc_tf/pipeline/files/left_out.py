@@ -15,9 +15,9 @@ from mwslc_tf.core.geometry import angles_of, unit_vectors
 from mwslc_tf.core.results import LeftOut, Location
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.core.stft import FRAME_RATE
-from mwslc_tf.pipeline.files.request import MAX_SPEAKERS, SpeakerRequest
 from mwslc_tf.pipeline.files.working_microphones import Period
 from mwslc_tf.pipeline.given_turns import NO_TURN
+from mwslc_tf.pipeline.request import MAX_SPEAKERS, SpeakerRequest
 from mwslc_tf.preprocessing.diagnosis.faults import channels_that
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 

@@ -8,7 +8,7 @@ import numpy as np
 from mwslc_tf.core.results import LeftOut, Location
 from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.close.signals import CloseSignals
-from mwslc_tf.pipeline.files.overview import Overview
+from mwslc_tf.pipeline.overview import Overview
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
 Signals = MicrophoneSignals | CloseSignals

@@ -23,7 +23,7 @@ from mwslc_tf.pipeline.close.turns import channel_sounds, check_request, detect_
 from mwslc_tf.pipeline.files.left_out import unresolved_directions
 from mwslc_tf.pipeline.files.located import Located, Signals
 from mwslc_tf.pipeline.files.recording import LocatedRecording
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.preprocessing.diagnosis.faults import channels_that
 from mwslc_tf.preprocessing.envelopes import Dropout
 from mwslc_tf.preprocessing.rig import estimated_signals, with_estimated_array, with_given_array

@@ -26,13 +26,14 @@ from mwslc_tf.pipeline.beamformer import BeamformerSettings
 from mwslc_tf.pipeline.files import left_out
 from mwslc_tf.pipeline.files.feature_cache import FeatureCache
 from mwslc_tf.pipeline.files.first_pass import CHUNK_FRAMES, FileTracker, FixedDirectionTracker
-from mwslc_tf.pipeline.files.frames import FrameReader, progress_bar, spans
+from mwslc_tf.pipeline.files.frames import FrameReader, spans
 from mwslc_tf.pipeline.files.locations import location_of, within_runs
-from mwslc_tf.pipeline.files.overview import Overview
-from mwslc_tf.pipeline.files.request import SpeakerRequest
 from mwslc_tf.pipeline.files.second_pass import PathWindow, SeparationWindow, TrackedSpeaker, TrebleSeparator
 from mwslc_tf.pipeline.files.turn_directions import TurnDirections
 from mwslc_tf.pipeline.files.working_microphones import Period, WorkingMicrophones, at_first_microphone
+from mwslc_tf.pipeline.overview import Overview
+from mwslc_tf.pipeline.progress import progress_bar
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 from mwslc_tf.runtime.small_networks import SmallNetworks, pretrained_networks

@@ -19,7 +19,7 @@ from mwslc_tf.pipeline.close.signals import CloseSignals
 from mwslc_tf.pipeline.files.editing import EditingRequest, room_tone_of, tracks_of
 from mwslc_tf.pipeline.files.located import Located
 from mwslc_tf.pipeline.files.pipeline import FilePipeline
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.runtime.small_networks import NetworkPaths
 
 if TYPE_CHECKING:

@@ -24,7 +24,7 @@ from mwslc_tf.pipeline.close.signals import names_close
 from mwslc_tf.pipeline.close.stream import CloseStream
 from mwslc_tf.pipeline.close.turns import check_request
 from mwslc_tf.pipeline.files.left_out import unresolved_directions
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.pipeline.stand_in import StandIn
 from mwslc_tf.pipeline.streams.input import InputFrame, StreamInput
 from mwslc_tf.pipeline.streams.output import StreamOutput

@@ -8,7 +8,7 @@ from mwslc_tf.arrays.descriptions import parse_array
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.outputs.report.page import write_report
 from mwslc_tf.outputs.wav import WavWriter
-from mwslc_tf.pipeline.files.overview import Overview
+from mwslc_tf.pipeline.overview import Overview
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
 

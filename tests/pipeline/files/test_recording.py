@@ -10,7 +10,7 @@ from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.files.recording import LocatedRecording
-from mwslc_tf.pipeline.files.request import SpeakerRequest
+from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
 STARTS_S = [1, 7, 8, 30.5]  # Two turns overlap across a window's border, and the last crosses a block's.
