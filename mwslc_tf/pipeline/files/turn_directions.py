@@ -48,6 +48,7 @@ class TurnDirections:
         routes = match_turns(given.turns, sounds, nearness)
         given.warn_of_silent(routes)
         self._gates = TurnGates(given.turns, [route.part for route in routes])
+        self._has_place = [route.sound is not None for route in routes]
         self._routed = [_routed_segment(sphere, route, segments) for route in routes]
 
         locations = []
@@ -66,9 +67,12 @@ class TurnDirections:
         self.others = [rest for rest in rests if sum(one.active_s for one in rest.segments) >= LEAST_LISTED_S]
 
     def window(self, first_frame: int, frames: int) -> "GivenTurnsWindow":
-        """Return a window of the second pass. Speech without a turn gets a path too, so that it is cancelled."""
+        """Return a window of the second pass. Speech without a turn gets a path too, so that it is cancelled.
+
+        A speaker who was never heard gets none, as an arbitrary direction could take another speaker's sound.
+        """
         times_s, lines = frame_times_s(first_frame, frames), self._interferer_lines
-        parts = {self._routed[part]: part for part in self._gates.parts_during(times_s)}
+        parts = {self._routed[part]: part for part in self._gates.parts_during(times_s) if self._has_place[part]}
         tracks = {segment: self._tracks[part] for segment, part in parts.items()}
         gaps_deg = self._sphere.gap_deg
         for index in np.flatnonzero((lines.start_s < times_s[-1]) & (lines.end_s > times_s[0])) if parts else ():

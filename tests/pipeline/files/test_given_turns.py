@@ -49,7 +49,8 @@ def test_a_walker_is_followed_through_an_overlap_and_an_empty_turn_is_warned_of(
     audio, _ = conversation(SQUARE_POSITIONS, 4.5, [(voices[1][:24000], 0.8, 270)])
     audio[:48000] += moving_wave(voices[0], SQUARE_POSITIONS, np.linspace(30, 120, 48000))
     turns = {"walker": [(0, 1), (1, 2), (2, 3)], "sitter": [(0.8, 2.3)], "nobody": [(4, 4.4)]}
-    found = {one.name: one for one in separator.locate(audio, 16000, turns=turns)}
+    found = {one.name: one for one in separator.separate(audio, 16000, turns=turns).speakers}
+    assert not found["nobody"].audio.any()
     assert angular_distance(np.array(found["walker"].segment_azimuths_deg), np.array([45, 75, 105])).max() < 12
     assert found["sitter"].azimuth_deg == pytest.approx(270, abs=5)
     assert caplog.messages == ["no speech was found in the turns of 'nobody'; check their times"]
