@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 from scipy.linalg import orthogonal_procrustes
-from scipy.signal import resample_poly
+from scipy.signal import butter, resample_poly, sosfilt
 from support import DEMO_ARRAY, SQUARE_POSITIONS, babble, room_recording
 
 from mwslc_tf import InputError
 from mwslc_tf.arrays.descriptions import parse_array
 from mwslc_tf.core.geometry import circular_positions, linear_positions
+from mwslc_tf.data.rooms.diffuse import diffuse_field
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.preprocessing.acoustics.distances import DISTANCES_M, DistanceCosts
 from mwslc_tf.preprocessing.acoustics.wavefronts import Wavefronts
@@ -132,6 +133,14 @@ def test_a_recording_that_shows_no_array_is_refused(rng, make, cause):
 
 def test_two_microphones_beside_silent_channels_are_an_array(demo_audio):
     assert estimated(demo_audio[:48000] * [1, 1, 0, 0, 0, 0]).channels == [0, 1]
+
+
+def test_rumble_25_db_above_the_speech_leaves_the_estimate_right(demo_audio, rng):
+    array, bass = parse_array(DEMO_ARRAY), butter(2, 120, fs=16000, output="sos")
+    rumble = sosfilt(bass, diffuse_field(rng.standard_normal(demo_audio.shape), array), axis=0)
+    rig = estimated(demo_audio + 10 ** (25 / 20) * demo_audio.std() * rumble / rumble.std())
+    assert rig.faults == []
+    assert error_m(rig.positions, array.positions) < 0.008
 
 
 def test_a_buzz_on_all_channels_is_not_taken_for_coincident_capsules(demo_audio, rng):

@@ -3,7 +3,7 @@
 import re
 
 # Each of ffmpeg's codecs has its usual name, and the kbit/s for each channel below which it is warned of.
-# In stereo, false speakers appear at 16 kbit/s for each channel (Opus: 12), and no longer at 24 (Opus: 20).
+# In stereo, false speakers appear at 16 kbit/s for each channel (Opus: 12). The limits leave a margin above that.
 LIMITS = {"mp3": ("MP3", 28), "aac": ("AAC", 28), "opus": ("Opus", 20)}
 LIBSNDFILE_CODECS = {"MPEG_LAYER_III": "mp3", "OPUS": "opus"}
 
