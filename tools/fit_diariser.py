@@ -31,24 +31,26 @@ from mwslc_tf.fitting.diariser.scenes import HeardScene, SceneTruth, steps_in
 from mwslc_tf.runtime.model import TrainedModel, load_model
 
 _SEED = 2741
+_HARD_KINDS = {"new_seat": 3, "hard_wall": 2, "sounds": 2} | dict.fromkeys(("crossing", "passing", "close", "rare"), 1)
 _PER_ROUND = {  # This many scenes of each generator and kind make a round.
     ("package", "table"): 8,
     ("package", "overlap"): 8,
     ("package", "monologue"): 3,
     ("package", "walkers"): 3,
-    ("package", "new seat"): 2,
+    ("package", "new seat"): 3,
     ("package", "shared seat"): 1,
     ("package", "speakerphone"): 2,
     ("package", "close seats"): 1,
     ("package", "turning array"): 2,
-    ("package", "noise behind"): 2,
-    ("package", "noise only"): 2,
-    ("package", "long table"): 0.25,
-    **{("people", kind): 0.5 for kind in PLANNERS},
+    ("package", "noise behind"): 3,
+    ("package", "noise only"): 6,
+    ("package", "long table"): 0.4,
+    **{("people", kind): _HARD_KINDS.get(kind, 0.5) for kind in PLANNERS},
     **{("conversation", kind): 1 for kind in ("quiet", "noisy", "whisper", "speakerphone", "music")},
+    ("package", "similar voices"): 2.5,
 }
-_STREAMED_SHARE = 0.3  # A stream takes about ten times as long to try as a file.
-_HAS_STREAMS = (False, False, True, False, True, True)  # The fit alternates trials and regressions this many times.
+_STREAMED_SHARE, _LONGEST_STREAM_S = 0.16, 100  # A stream takes about ten times as long to try as a file.
+_HAS_STREAMS = (False, False, True, True, False, True)  # The fit alternates trials and regressions this many times.
 
 
 class SceneSource:
@@ -109,7 +111,7 @@ def main() -> None:
     source = SceneSource(options.data, options.cache, model)
     scenes = [scene for number in tqdm(range(options.rounds), disable=None) for scene in source.round(number)]
     rng = np.random.default_rng(_SEED)
-    streamed = [scene for scene in scenes if rng.random() < _STREAMED_SHARE]
+    streamed = [one for one in scenes if rng.random() < _STREAMED_SHARE and STEP_S * one.steps < _LONGEST_STREAM_S]
     scores = DiariserFit(model, scenes, streamed, blank_scores(), is_anchored=False).run(_HAS_STREAMS)
     options.output.write_text(json.dumps(scores.to_json(), separators=(",", ":")) + "\n")
 

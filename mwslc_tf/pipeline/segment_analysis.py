@@ -14,6 +14,7 @@ from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.backend.tracking.paths import directions_along, link_into_paths
 from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, likelihoods_over
 from mwslc_tf.backend.voices.bands import STEP_FRAMES, step_count
+from mwslc_tf.backend.voices.harmonicity import NOISE_HARMONICITY, VOICED_HARMONICITY
 from mwslc_tf.backend.voices.reflections import similarity_cues
 from mwslc_tf.core.geometry import normalised
 from mwslc_tf.core.sphere import Sphere
@@ -59,14 +60,18 @@ class SegmentAnalyser:
         voices = compute_voice_features(
             spectrum, self._sphere.array, towards, np.minimum(likelihoods, 1), self._networks
         )
-        for path, speech, embeddings in zip(paths, voices.speech, voices.embeddings, strict=True):
+        for source, path in enumerate(paths):
             for segment in path:
                 rows = segment.steps - first_step
-                is_speech = speech[rows] if self._detects_speech else segment.activities
-                segment.speech_probability = float(np.average(is_speech, weights=segment.likelihoods))
+                is_speech = voices.speech[source, rows] if self._detects_speech else segment.activities
+                weights = segment.likelihoods / segment.likelihoods.sum()
+                segment.speech_probability = float(weights @ is_speech)
+                segment.harmonicity = float(weights @ voices.harmonicity[source, rows])
                 clarity = np.minimum(segment.likelihoods / _CLEAR_LIKELIHOOD, 1) * segment.dominances
-                seconds = STEP_S * segment.activities * clarity * is_speech
-                segment.embedding_sum, segment.embedding_s = seconds @ embeddings[rows], float(seconds.sum())
+                voicing = np.interp(segment.harmonicity, [NOISE_HARMONICITY, VOICED_HARMONICITY], [0, 1])
+                seconds = STEP_S * float(voicing) * segment.activities * clarity * is_speech
+                segment.embedding_sum = seconds @ voices.embeddings[source, rows]
+                segment.embedding_s = float(seconds.sum())
         self._compare(spectrum, paths, towards, likelihoods)
 
     def _steer(

@@ -12,11 +12,13 @@ from mwslc_tf.backend.voices.beams import Beams, form_beams
 from mwslc_tf.backend.voices.features import (
     DETECTOR_DELAY_STEPS,
     EMBEDDING_SIZE,
+    LEAST_GAIN,
     detector_features,
     embedding_input,
     masked_bands,
     with_detector_delay,
 )
+from mwslc_tf.backend.voices.harmonicity import harmonicity
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.resources import PRETRAINED
 from mwslc_tf.runtime.small_networks import SmallNetworks, pretrained_networks
@@ -29,13 +31,13 @@ class VoiceFeatures:
     """Holds the speech detector's and the embedding network's outputs for each source.
 
     `speech` (sources, steps) is the probability that the sound from the source's direction is speech. The normalised
-    weighted mean of `embeddings` (sources, steps, EMBEDDING_SIZE) identifies the speaker. `beams` (sources, frames,
-    bins) has the beamformers' complex outputs.
+    weighted mean of `embeddings` (sources, steps, EMBEDDING_SIZE) identifies the speaker. `harmonicity`
+    (sources, steps) is that of the same sound.
     """
 
     speech: np.ndarray
     embeddings: np.ndarray
-    beams: np.ndarray
+    harmonicity: np.ndarray
 
 
 def compute_voice_features(
@@ -52,16 +54,17 @@ def compute_voice_features(
     active. Each source treats the others as interferers. The results are meaningful only where a source is active, so
     average them with these weights.
     """
-    frames, bins, _ = spectrum.shape
+    frames = len(spectrum)
     shape = (len(towards), step_count(frames))
     if towards.shape != (*shape, 3) or weights.shape != shape:
         raise ValueError(f"{frames} frames are {shape[1]} steps, but got {towards.shape=} and {weights.shape=}")
     if 0 in shape:
         embeddings = np.zeros((*shape, EMBEDDING_SIZE), np.float32)
-        return VoiceFeatures(np.zeros(shape, np.float32), embeddings, np.zeros((shape[0], frames, bins), np.complex64))
+        return VoiceFeatures(np.zeros(shape, np.float32), embeddings, np.zeros(shape, np.float32))
     beams = form_beams(spectrum, array, towards, weights)
     embeddings = embed(masked_bands(beams.outputs, beams.shares), networks)
-    return VoiceFeatures(_speech_probability(beams, networks), embeddings, beams.outputs.swapaxes(1, 2))
+    masked = np.abs(beams.outputs) * np.sqrt(np.maximum(beams.shares, LEAST_GAIN))
+    return VoiceFeatures(_speech_probability(beams, networks), embeddings, harmonicity(masked))
 
 
 def embed(bands: np.ndarray, networks: SmallNetworks = pretrained_networks) -> np.ndarray:

@@ -70,7 +70,7 @@ def test_silence_of_any_length_gives_finite_features(samples, sources):
     frames = len(stft(np.zeros(samples)))
     assert heard.speech.shape == (sources, step_count(frames))
     assert heard.embeddings.shape == (sources, step_count(frames), EMBEDDING_SIZE)
-    assert heard.beams.shape == (sources, frames, 257)
+    assert heard.harmonicity.shape == heard.speech.shape
     assert all(np.isfinite(values).all() for values in vars(heard).values())
 
 

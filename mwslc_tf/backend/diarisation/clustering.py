@@ -17,8 +17,9 @@ from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment
 NOT_SPEECH, TOO_FAINT, BEYOND_COUNT = "not speech", "too faint", "beyond the given count"
 LIKELY_REFLECTION = "likely a reflection"
 SURE_LOG_ODDS = 3.0  # From here on, about 95 %, a decision counts as sure, and below its negative the opposite does.
+_LEAST_NOISE_S = 0.7  # A briefer noise is not worth a warning.
 _BLOCK_SEGMENTS = 120
-_MOST_CLUSTERS = 32
+_MOST_CLUSTERS = _BLOCK_SEGMENTS // 4
 _Member = TypeVar("_Member")
 
 
@@ -124,7 +125,8 @@ def find_sources(
     ):
         likeliest = 1 + int(shares[1:].argmax())
         reason = {NOISE: NOT_SPEECH, REFLECTION: LIKELY_REFLECTION, STRAY: TOO_FAINT}[likeliest]
-        is_listed = likeliest == NOISE or log_odds > scores.thresholds.speaker - SURE_LOG_ODDS / 2
+        is_lasting_noise = likeliest == NOISE and sum(segment.active_s for segment in own) >= _LEAST_NOISE_S
+        is_listed = is_lasting_noise or log_odds > scores.thresholds.speaker - SURE_LOG_ODDS / 2
         own.sort(key=lambda segment: segment.first_step)
         sources.append(SourceCluster(own, float(log_odds), reason if is_listed else None))
     # Among sure speakers, the one who says most comes first.

@@ -34,8 +34,9 @@ class OwnEvidence(NamedTuple):
     speed_deg_s: np.ndarray
     analysed_s: np.ndarray
     speech_s: np.ndarray  # Each analysed step also counts by the speech detector's output.
+    harmonic_s: np.ndarray  # Each analysed step also counts by its harmonicity.
     voice_s: np.ndarray  # This is the sum of `TrackletSegment.embedding_s`.
-    voice_norm: np.ndarray  # This is the sum of the norms of `TrackletSegment.embedding_sum`.
+    voice_square: np.ndarray  # This is the sum of its squares.
     segments: np.ndarray  # This is their number.
     square: np.ndarray  # This and the next three are moments of the points, whose weights sum to `likelihood`.
     x: np.ndarray
@@ -50,11 +51,10 @@ def own_evidence(sphere: Sphere, segments: Sequence[TrackletSegment]) -> np.ndar
         values = [segment.activities, segment.likelihoods, segment.dominances, segment.dominances**4]
         activity, likelihood, dominance, alone_s = STEP_S * (np.array(values) @ segment.activities)
         active_s, speech = segment.active_s, segment.speech_probability
-        analysis = (0.0, 0.0) if speech is None else (active_s, active_s * speech)
+        analysis = np.zeros(3) if speech is None else active_s * np.array([1, speech, segment.harmonicity])
         moments = likelihood * np.array([segment.point @ segment.point, *segment.point])
         sums = [active_s, activity, likelihood, dominance, alone_s, active_s * speed, *analysis, segment.embedding_s]
-        voice_norm = 0.0 if segment.embedding_sum is None else np.linalg.norm(segment.embedding_sum)
-        rows.append([*sums, voice_norm, 1.0, *moments])
+        rows.append([*sums, segment.embedding_s**2, 1.0, *moments])
     return np.reshape(rows, (-1, len(OwnEvidence._fields)))
 
 

@@ -19,8 +19,10 @@ from mwslc_tf.backend.diarisation.evidence import (
     own_evidence,
     shared_evidence,
 )
+from mwslc_tf.backend.tracking.heading import Heading
 from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.backend.voices.features import EMBEDDING_SIZE
+from mwslc_tf.core.geometry import angular_distance, normalised
 from mwslc_tf.core.sphere import Sphere
 
 _TINY_S = 0.02  # This is added to a duration before its logarithm is taken, or before it divides.
@@ -40,7 +42,9 @@ class _Profiles(NamedTuple):
     active_s: np.ndarray
     voice_s: np.ndarray
     place: np.ndarray  # This is the mean point.
-    voice: np.ndarray  # This is the mean embedding, at unit norm.
+    voice: np.ndarray  # This is the mean of the segments' unit embeddings, again at unit norm.
+    voice_norm: np.ndarray  # This is that mean's own norm, which is 1 if all segments sound alike.
+    voice_freedom_s: np.ndarray  # This is `voice_s` less one average segment, as degrees of freedom are.
     occupancy: np.ndarray  # This is the mean over time, so it has unit norm for someone who never moves.
     stillness: np.ndarray  # This is that norm.
 
@@ -55,7 +59,8 @@ class Clusters:
         self.sphere, self.now_s, self._grid = sphere, 0.0, sphere.points(sphere.matched_vectors())
         self._sums = np.zeros((0, _OWN + EMBEDDING_SIZE + len(self._grid)))
         self._shared = np.zeros((0, 0, SHARED_WIDTH))
-        self._ends = np.zeros((0, 2, 4))  # Each cluster's start and end have a time and a point.
+        self._ends = np.zeros((0, 2, 5))  # Each cluster's start and end have a time, a point and a room azimuth.
+        self._heading = Heading()
         self._recent: list[TrackletSegment] = []
         self._recent_clusters = np.zeros(0, int)
         self._profiles = self._profiles_of(self._sums)
@@ -86,11 +91,12 @@ class Clusters:
         sums[:, :_OWN] = own_evidence(self.sphere, segments)
         sums[:, _OWN + EMBEDDING_SIZE :] = sums[:, :1] * occupancy(self.sphere, self._grid, segments)
         for row, segment in zip(sums, segments, strict=True):
-            if segment.embedding_sum is not None:
-                row[_OWN : _OWN + EMBEDDING_SIZE] = segment.embedding_sum
+            if segment.embedding_sum is not None and segment.embedding_sum.any():
+                row[_OWN : _OWN + EMBEDDING_SIZE] = segment.embedding_s * normalised(segment.embedding_sum)
         ends = [np.column_stack([time_s, lines.at(time_s)]) for time_s in (lines.start_s, lines.end_s)]
+        other._heading, in_room_deg = self._heading.after(self.sphere, segments)
         other.now_s, other._sums = now_s, np.vstack([self._sums, sums])
-        other._ends = np.vstack([self._ends, np.stack(ends, axis=1)])
+        other._ends = np.vstack([self._ends, np.dstack([np.stack(ends, axis=1), in_room_deg])])
         other._profiles = _Profiles(*map(np.concatenate, zip(self._profiles, self._profiles_of(sums), strict=True)))
 
         linked, clusters = [*self._recent, *segments], np.append(self._recent_clusters, range(known, len(other)))
@@ -142,35 +148,54 @@ class Clusters:
         ours, theirs = self._ends[lesser], self._ends[greater]
         after_s, before_s = ours[:, 0, 0] - theirs[:, 1, 0], theirs[:, 0, 0] - ours[:, 1, 0]
         is_after = (after_s > before_s)[:, None]
-        places = np.array([profiles.place[lesser], np.where(is_after, ours[:, 0, 1:], ours[:, 1, 1:])])
-        others = np.array([profiles.place[greater], np.where(is_after, theirs[:, 1, 1:], theirs[:, 0, 1:])])
+        facing = np.where(is_after, ours[:, 0], ours[:, 1]), np.where(is_after, theirs[:, 1], theirs[:, 0])
+        places = np.array([profiles.place[lesser], facing[0][:, 1:4]])
+        others = np.array([profiles.place[greater], facing[1][:, 1:4]])
         spans_s = [np.maximum(after_s, before_s), ours[:, 0, 0] - theirs[:, 0, 0], theirs[:, 1, 0] - ours[:, 1, 0]]
 
         same_places = _dots(profiles.occupancy, lesser, greater)
-        cosine, voice_s = _dots(profiles.voice, lesser, greater), profiles.voice_s[lesser] * profiles.voice_s[greater]
-        joint_s = voice_s / (profiles.voice_s[lesser] + profiles.voice_s[greater] + _TINY_S)
-        reliability, links = joint_s / (joint_s + 1), shared.links + _TINY_S
+        stillness, links = profiles.stillness[lesser] * profiles.stillness[greater], shared.links + _TINY_S
+        # One person hardly speaks in turn from two fixed seats, however alike the voices are.
+        in_two_seats, interleaved = stillness - same_places, np.tanh(np.maximum(-spans_s[0], 0) / HORIZON_S)
         return np.column_stack(
             [
                 profiles.traits[lesser],
                 profiles.traits[greater],
                 np.log1p(self.sphere.gap_deg(places, others)).T,
-                same_places / (profiles.stillness[lesser] * profiles.stillness[greater]),
+                np.log1p(angular_distance(facing[0][:, 4], facing[1][:, 4])),
+                same_places / stillness,
+                in_two_seats,
+                in_two_seats * interleaved,
+                log_seconds(shared.links - shared.near_links[..., -1]),
                 np.log(same_places + _TINY_S),
                 np.arcsinh(np.clip(spans_s, -_LONG_S, _LONG_S)).T,
                 log_seconds(shared.together_s),
                 shared.together_s / lesser_s,
-                log_seconds(shared.links),
-                (shared.near_links / links[..., None]).reshape(
-                    len(lesser), links.shape[1] * shared.near_links.shape[2]
-                ),
+                *(shared.near_links / links[..., None]).swapaxes(0, 1),
                 np.log1p(shared.swerve_deg_s / (shared.near_links[:, 0, -1] + _TINY_S)),
                 shared.similarities[:, 0] / (shared.compared_s + _TINY_S),
-                cosine,
-                reliability,
-                cosine * reliability,
+                *self._voice_cues(lesser, greater),
             ]
         )
+
+    def _voice_cues(self, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+        """Return cues (pairs,) on whether two voices are one. They fade when there is too little clear speech.
+
+        People in one room sound more alike than their cosine allows for. So the squared distance between the mean
+        embeddings m is also set against the scatter within the clusters, as in an analysis of variance:
+
+            log(|m_1 - m_2|^2 / V),    V = sum of w (1 - |m|^2) / sum of (w - one average segment's w),
+
+        where w is a cluster's seconds of clear speech.
+        """
+        profiles, pair = self._profiles, np.array([first, second])
+        cosine, seconds, norms = _dots(profiles.voice, first, second), profiles.voice_s[pair], profiles.voice_norm[pair]
+        joint_s, freedom_s = seconds.prod(axis=0) / seconds.sum(axis=0), profiles.voice_freedom_s[pair].sum(axis=0)
+        distance = np.maximum((norms**2).sum(axis=0) - 2 * norms.prod(axis=0) * cosine, 0) + _TINY_S
+        scatter = ((seconds * (1 - norms**2)).sum(axis=0) + _TINY_S) / (freedom_s + 2 * _TINY_S)
+        reliability, ratio = joint_s / (joint_s + 1), np.log(distance / np.maximum(scatter, _TINY_S))
+        known = freedom_s / (freedom_s + 1)
+        return [cosine, reliability, cosine * reliability, known * scatter, known * ratio, known * ratio * reliability]
 
     def source_cues(self) -> np.ndarray:
         """Return the cues (clusters, cues) on what each cluster is.
@@ -217,14 +242,14 @@ class Clusters:
             *log_seconds(np.array([own.active_s, own.alone_s, own.speech_s, own.voice_s, own.active_s / own.segments])),
             *(np.array([own.activity, own.dominance, own.analysed_s]) / own.active_s),
             np.log(own.likelihood / own.active_s),
-            own.speech_s / (own.analysed_s + _TINY_S),
+            *(np.array([own.speech_s, own.harmonic_s]) / (own.analysed_s + _TINY_S)),
             np.log1p(own.speed_deg_s / own.active_s),
             np.log1p(np.degrees(np.sqrt(np.maximum(variance, 0)))),
             stillness,
-            norms / (own.voice_norm + 1e-12),  # This is 1 if all segments sound alike.
         ]
-        voice = voice / (norms[:, None] + 1e-12)
-        return _Profiles(np.array(traits).T, own.active_s.copy(), own.voice_s.copy(), place, voice, occupied, stillness)
+        voice_s = own.voice_s + 1e-12
+        voices = voice / (norms[:, None] + 1e-12), norms / voice_s, voice_s - own.voice_square / voice_s
+        return _Profiles(np.array(traits).T, own.active_s.copy(), voice_s, place, *voices, occupied, stillness)
 
 
 def _dots(vectors: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ class OnlineDiariser:
         return state
 
     def _confidence(self, run: SpeechRun, person: Person) -> float:
-        cues = run.cues(person.usual_likelihood, person.log_odds, is_growing=True)
+        cues = run.cues(person.usual_likelihood, person.log_odds)
         return float(self._scores.segment.probability(np.array([cues]))[0])
 
     def _look(self) -> None:

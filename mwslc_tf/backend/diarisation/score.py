@@ -50,7 +50,7 @@ class Classifier:
 class DecisionThresholds:
     """Holds the thresholds on the classifiers' outputs, which are fitted against lost turns, phantoms and miscounts."""
 
-    merge: float = 0.0  # Two clusters are one source from these log odds on.
+    merge: float = -0.5  # Two clusters are one source from these log odds on.
     speaker: float = 0.0  # A cluster is a speaker from these log odds on.
     new_id: float = 2.0  # A stream's cluster needs these to get an id, which cannot be withdrawn.
     settle: float = 4.0  # A stream's clusters merge for good from these on.

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
+from mwslc_tf.backend.diarisation.evidence import HORIZON_S
 from mwslc_tf.backend.diarisation.features import log_seconds
 from mwslc_tf.backend.diarisation.score import Classifier, DiariserScores
 from mwslc_tf.backend.locating.step_peaks import STEP_S
@@ -44,16 +46,28 @@ class SpeechRun:
         return step - self.last_step <= LONGEST_PAUSE_STEPS + 1
 
     def span_s(self, seconds: float) -> tuple[float, float]:
-        """Return its start and end in a recording of that length. The causal network hears an onset a step late."""
+        """Return its start and end in a recording of that length.
+
+        The causal network hears an onset a step late, and holds its activity for two steps after the end. No word is
+        much shorter than four steps, even if only one of them was heard.
+        """
         start_s, end_s = max(self.first_step - 1, 0) * STEP_S, (self.last_step + 1) * STEP_S
+        if end_s < seconds:
+            end_s = max(self.last_step - 1, self.first_step + 3) * STEP_S
         return min(round(start_s, 3), seconds), min(round(end_s, 3), seconds)
 
-    def cues(self, usual_likelihood: float, speaker_log_odds: float, is_growing: bool) -> list[float]:
-        """Return the classifier's input. The first two arguments describe the speaker, and a stream's runs grow."""
+    def cues(
+        self, usual_likelihood: float, speaker_log_odds: float, pauses_s: tuple[float, float] | None = None
+    ) -> list[float]:
+        """Return the classifier's input. The first two arguments describe the speaker.
+
+        `pauses_s` are the speaker's pauses before and after the run. They are None while a stream's run still grows.
+        """
         means = [total / self.active for total in (self.activity, self.dominance, self.analysed, self.speech)]
         likelihoods = np.log([self.likelihood / self.active, self.top_likelihood, usual_likelihood])
+        context = [1.0, 0.0, 0.0] if pauses_s is None else [0.0, *log_seconds(np.minimum(pauses_s, 3 * HORIZON_S))]
         seconds = log_seconds(STEP_S * self.active)
-        return [seconds, *means, self.top_activity, *likelihoods, np.tanh(speaker_log_odds / 4), float(is_growing)]
+        return [seconds, *means, self.top_activity, *likelihoods, np.tanh(speaker_log_odds / 4), *context]
 
 
 def speech_runs(
@@ -78,7 +92,9 @@ def speech_runs(
             runs.append(SpeechRun(peak[0], peak[0]))
         runs[-1].add(*peak)
     usual = sum(run.likelihood for run in runs) / (sum(run.active for run in runs) or 1)
-    return runs, np.array([run.cues(usual, log_odds, is_growing=False) for run in runs])
+    pauses_s = [np.inf, *(STEP_S * (later.first_step - run.last_step) for run, later in pairwise(runs)), np.inf]
+    cues = [run.cues(usual, log_odds, around_s) for run, around_s in zip(runs, pairwise(pauses_s), strict=False)]
+    return runs, np.array(cues)
 
 
 def scored_runs(

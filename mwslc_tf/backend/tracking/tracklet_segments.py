@@ -26,9 +26,9 @@ class TrackletSegment:
     second. Beamformers steer to `steering_point`, which is `point` or has a more exact elevation.
 
     The other fields stay at their defaults until the segment's sound is analysed. `speech_probability` is the speech
-    detector's mean output. `embedding_sum` adds up the steps' speaker embeddings, each weighted by its seconds of clear
-    speech, and `embedding_s` adds up those weights. `similarities` maps stronger, simultaneous segments
-    to this one's `reflections.similarity_cues` with them.
+    detector's mean output, and `harmonicity` a mean too. `embedding_sum` adds up the steps' speaker embeddings, each
+    weighted by its seconds of clear, voiced speech, and `embedding_s` adds up those weights. `similarities` maps
+    stronger, simultaneous segments to this one's `reflections.similarity_cues` with them.
     """
 
     first_step: int
@@ -40,6 +40,7 @@ class TrackletSegment:
     steering_point: np.ndarray
     tracklet: Tracklet | None = None
     speech_probability: float | None = None
+    harmonicity: float = 0.0
     embedding_sum: np.ndarray | None = None
     embedding_s: float = 0.0
     similarities: dict["TrackletSegment", np.ndarray] = field(default_factory=dict)

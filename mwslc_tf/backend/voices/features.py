@@ -9,7 +9,7 @@ EMBEDDING_SIZE = 128
 DETECTOR_CHANNELS = 3 * STEP_FRAMES
 DETECTOR_DELAY_STEPS = 5  # The detector gives a step's result this many steps later.
 _MATCH_WIDTH = 0.6  # A bin's weight has fallen to 1 / e at this `Beams.mismatch`.
-_LEAST_GAIN = 0.1  # A bin of another source keeps this share of its power.
+LEAST_GAIN = 0.1  # A bin of another source keeps this share of its power.
 
 
 def detector_features(beams: Beams) -> np.ndarray:
@@ -33,7 +33,7 @@ def with_detector_delay(maps: np.ndarray) -> np.ndarray:
 
 def masked_bands(outputs: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """Return the masked mel powers (sources, frames, BANDS) of beamformer outputs and masks (sources, bins, frames)."""
-    return _mel_bands(np.abs(outputs) ** 2 * np.maximum(masks, _LEAST_GAIN))
+    return _mel_bands(np.abs(outputs) ** 2 * np.maximum(masks, LEAST_GAIN))
 
 
 def embedding_input(bands: np.ndarray) -> np.ndarray:

@@ -69,7 +69,11 @@ class ConversationSampler:
         stage = situation.stage
         speakers = [self._speakers[number] for number in rng.permutation(len(self._speakers))[: people + 12]]
 
-        spoken = _voices(rng, situation.roles, speakers[:people], seconds)
+        voices = speakers[:people]
+        if row.shares_voices:
+            # Each corpus speaker also has their own microphone and room, so real company sounds more alike than they.
+            voices = [voices[number] for number in rng.integers(max(people - 2, 1), size=people)]
+        spoken = _voices(rng, situation.roles, voices, seconds)
         heard = [(voice, role) for voice, role in zip(spoken, situation.roles, strict=True) if voice.segments]
         disturbances = Disturbances(self._speech[0], self._noises, self._music, stage.samples)
         sounds = [(voice.dry, role.trajectory) for voice, role in heard] + _noises(rng, kind, situation, disturbances)

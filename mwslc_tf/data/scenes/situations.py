@@ -144,13 +144,15 @@ class ConversationKind(NamedTuple):
     arrange: Callable[[np.random.Generator, int, float], Situation]
     event_share: float = 0.3  # This share of the scenes has knocks, typing and other brief noises.
     lasting_share: float = 0.1  # This share has music, a fan or another lasting noise from one direction.
+    shares_voices: bool = False  # Two or more people have one speaker's voice, each in their own character.
 
 
 _MEETING = {2: 3, 3: 4, 4: 4, 5: 3, 6: 2, 7: 1, 8: 1}
 _FEW = {2: 3, 3: 3, 4: 2, 5: 1}
 KINDS: Mapping[str, ConversationKind] = {
-    "table": ConversationKind(38, (30, 70), _MEETING, _table, 0.42, 0.15),
-    "long table": ConversationKind(3, (180, 300), _MEETING, _table, 0.7, 0.15),
+    "table": ConversationKind(32, (30, 70), _MEETING, _table, 0.42, 0.15),
+    "long table": ConversationKind(2, (240, 720), _MEETING, _table, 0.7, 0.15),
+    "similar voices": ConversationKind(8, (20, 60), _FEW, _table, shares_voices=True),
     "monologue": ConversationKind(8, (5, 40), {1: 1}, _monologue),
     "overlap": ConversationKind(20, (1, 15), {1: 2, 2: 4, 3: 3, 4: 2}, _overlap, 0.12, 0.08),
     "walkers": ConversationKind(7, (10, 45), {1: 3, 2: 4, 3: 2, 4: 1}, _walkers),

@@ -15,8 +15,8 @@ from mwslc_tf.fitting.diariser.scenes import SOURCE_DEG, HeardScene
 Notebook = defaultdict[str, list[Examples]]  # The keys are the names of the classifiers.
 
 _SPEECH_SHARE = 0.35  # A cluster with this share of one person's speech is theirs.
-_SCRAP_S = 0.6  # It is better to lose less than this of someone's speech than to make a second speaker of it.
-_WEIGHTY_S = 4.0  # An example's weight grows with the root of its speech, up to this much.
+_SCRAP_S = 1.5  # It is better to lose less than this of someone's speech than to make a second speaker of it.
+_WEIGHTY_S = 8.0  # An example's weight grows almost in proportion to its speech, up to this much.
 _UNIMPORTANT = 0.1  # This is the weight of a pair in which neither cluster is a person's.
 
 
@@ -95,4 +95,4 @@ def owners_of(tallies: np.ndarray) -> np.ndarray:
 
 
 def _weights(active_s: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.minimum(active_s, _WEIGHTY_S))
+    return np.minimum(active_s, _WEIGHTY_S) ** 0.75

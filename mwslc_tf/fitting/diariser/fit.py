@@ -22,26 +22,26 @@ from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.sphere import Sphere
 from mwslc_tf.fitting.diariser.examples import Notebook
-from mwslc_tf.fitting.diariser.regression import Examples, fit_classifier
+from mwslc_tf.fitting.diariser.regression import Examples, averaged, fit_classifier
 from mwslc_tf.fitting.diariser.scenes import HeardScene
 from mwslc_tf.fitting.diariser.trials import DiarisationCounts, StreamTrial, file_errors, file_sources
 from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.runtime.model import TrainedModel
 
-_UNITS = {"peak": 8, "pair": 24, "source": 12, "segment": 6}
-_STIFFNESS = {"peak": 1.0, "pair": 30.0, "source": 12.0, "segment": 8.0}
+_UNITS = {"peak": 8, "pair": 20, "source": 12, "segment": 6}
+_STIFFNESS = {"peak": 1.0, "pair": 25.0, "source": 10.0, "segment": 5.0}
 _ANCHORED_STIFFNESS = 60.0
 _MOST_EXAMPLES = 60_000  # A regression takes about this many.
 _EASY_CHANCE = 0.02  # An example that is already classified right is this many times as likely to be used.
 _EXCERPT_S = (3.0, 20.0)  # Excerpts of this length give more examples of people who say little.
+_CLOSER_SHARES = (0.3, 1.0)
 _STREAM_WEIGHT = 0.25  # A stream asks about the same sound many times.
-_LEAST_GAIN = 4.0  # A threshold moves only if that lowers the cost by this much, which chance seldom does.
 _CHOICES = {
     "merge": (-1.5, -1.0, -0.5, 0.0, 0.5),
-    "speaker": (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0),
+    "speaker": (-1.0, -0.5, 0.0, 0.5, 1.0, 1.5),
     "activity": (0.2, 0.3, 0.4, 0.5, 0.6),
     "confidence": (0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
-    "new_id": (1.0, 2.0, 3.0),
+    "new_id": (1.0, 1.5, 2.0, 2.5, 3.0),
     "settle": (3.0, 4.0, 5.0),
     "stream_confidence": (0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
 }
@@ -67,6 +67,7 @@ class DiariserFit:
         self._analyser = partial(SegmentAnalyser, thresholds=model.thresholds, networks=model.small_networks)
         self._streams = [StreamTrial(scene, self._analyser(scene.sphere)) for scene in streamed]
         self._rng, self._examples = np.random.default_rng(0), defaultdict[str, list[Examples]](list)
+        self._fitted = defaultdict[str, list[Classifier]](list)  # The later half of these is averaged.
 
     def run(self, rounds: Sequence[bool]) -> DiariserScores:
         """Fit everything, and return the scores. Each round is a flag that says whether it has streams."""
@@ -93,9 +94,12 @@ class DiariserFit:
         for scene in self._scenes:
             notebook: Notebook = defaultdict(list)
             counts.append(file_errors(scene, file_sources(scene, self.scores, notebook), self.scores))
-            for _ in range(round(scene.steps * STEP_S / _EXCERPT_S[1])):
+            for _ in range(min(round(scene.steps * STEP_S / _EXCERPT_S[1]), 1)):
                 start_s = self._rng.uniform(0, scene.steps * STEP_S - _EXCERPT_S[0])
                 file_sources(scene, self.scores, notebook, (start_s, start_s + self._rng.uniform(*_EXCERPT_S)))
+            # Strangers from a corpus sound less alike than real company, so the seats would get too little credit.
+            if scene.steps * STEP_S > _EXCERPT_S[1] and scene.people > 1 and scene.has_own_seats:
+                file_sources(scene.with_closer_voices(self._rng.uniform(*_CLOSER_SHARES)), self.scores, notebook)
             self._keep(notebook, 1.0)
         _logger.debug("files: %s", DiarisationCounts.total(counts))
         counts = []
@@ -133,7 +137,7 @@ class DiariserFit:
         )
 
     def _choose(self, name: str, errors_of: Callable[[DiariserScores], list[DiarisationCounts]]) -> None:
-        """Move a threshold through its choices for as long as the cost falls."""
+        """Move a threshold through its choices for as long as the cost falls by more than chance would make it."""
         choices = _CHOICES[name]
         here = int(np.abs(np.subtract(choices, getattr(self.scores.thresholds, name))).argmin())
         best = DiarisationCounts.total(errors_of(self.scores))
@@ -142,7 +146,7 @@ class DiariserFit:
             for value in candidates:
                 scores = replace(self.scores, thresholds=replace(self.scores.thresholds, **{name: value}))
                 counts = DiarisationCounts.total(errors_of(scores))
-                if counts.cost > best.cost - _LEAST_GAIN:
+                if counts.cost >= best.cost - np.sqrt(best.cost) / 2:
                     break
                 self.scores, best = scores, counts
             if best is not before:
@@ -169,10 +173,10 @@ class DiariserFit:
             importance = np.sqrt(examples.weights * self._importance(name, examples))
             examples = examples.thinned(self._rng, _MOST_EXAMPLES * importance / importance.sum())
         if self._anchor is not None:
-            fitted = fit_classifier(examples, getattr(self._anchor, name), _ANCHORED_STIFFNESS, is_anchored=True)
+            fitted = fit_classifier(examples, getattr(self._anchor, name), _ANCHORED_STIFFNESS)
         else:
-            known: Classifier = getattr(self.scores, name)
-            fitted = fit_classifier(examples, known if known.hidden.any() else _UNITS[name], _STIFFNESS[name])
+            self._fitted[name].append(fit_classifier(examples, _UNITS[name], _STIFFNESS[name], len(self._fitted[name])))
+            fitted = averaged(self._fitted[name][len(self._fitted[name]) // 2 :])
         self.scores = replace(self.scores, **{name: fitted})
 
 

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from mwslc_tf.backend.diarisation.score import Classifier
 
+_ITERATIONS = 200
 _LEAST_SPREAD = 0.1  # A cue that hardly varies is not magnified beyond this.
 
 
@@ -39,19 +40,17 @@ class Examples(NamedTuple):
         return 1 - np.sum(classifier.probabilities(self.cues) * self.targets, axis=1)
 
 
-def fit_classifier(
-    examples: Examples, start: Classifier | int, stiffness: float, is_anchored: bool = False, iterations: int = 100
-) -> Classifier:
+def fit_classifier(examples: Examples, start: Classifier | int, stiffness: float, seed: int = 0) -> Classifier:
     """Return the classifier that minimises the examples' weighted cross-entropy + stiffness |weights - anchor|^2 / 2.
 
-    `start` is a classifier to go on from, or the number of hidden units of a new one. The anchor is that classifier if
-    `is_anchored`, so that a few examples change little, and otherwise zero. The weights are for standardised cues.
+    `start` is the anchor, so that a few examples change little, or else the number of hidden units of a new classifier,
+    whose anchor is zero and whose first weights follow from the `seed`. The weights are for standardised cues.
     """
     mean, spread = examples.cues.mean(axis=0), np.maximum(examples.cues.std(axis=0), _LEAST_SPREAD)
     inputs = np.column_stack([(examples.cues - mean) / spread, np.ones(len(examples.cues))]).astype(np.float32)
     targets, weights = examples.targets.astype(np.float32), examples.weights.astype(np.float32)[:, None]
     if isinstance(start, int):
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(seed)
         hidden = rng.normal(0, 0.5 / np.sqrt(len(mean)), (len(mean) + 1, start))
         output = rng.normal(0, 0.1, (start + 1, targets.shape[1]))
     else:
@@ -71,11 +70,17 @@ def fit_classifier(
         by_logits = weights * shares * (1 / total - targets / right)
         by_units = (by_logits @ out_of[:-1].T) * (1 - units * units)
         gradient = np.concatenate([(inputs.T @ by_units).ravel(), (units.T @ by_logits).ravel(), by_logits.sum(axis=0)])
-        offset = flat - first * is_anchored
+        offset = flat if isinstance(start, int) else flat - first
         entropy = np.sum(weights * np.log(total / right), dtype=float)
         return entropy + stiffness * offset @ offset / 2, gradient + stiffness * offset
 
-    options = {"maxiter": iterations, "maxcor": 30}
+    options = {"maxiter": _ITERATIONS, "maxcor": 30}
     hidden, output = layers(minimize(loss_and_gradient, first, jac=True, method="L-BFGS-B", options=options).x)
     slopes = hidden[:-1] / spread[:, None]
     return Classifier(np.vstack([slopes, hidden[-1] - mean @ slopes]), output)
+
+
+def averaged(classifiers: Sequence[Classifier]) -> Classifier:
+    """Return one wider classifier whose logits are the mean of theirs, and so depend less on chance."""
+    output = np.vstack([*(one.output[:-1] for one in classifiers), sum(one.output[-1] for one in classifiers)])
+    return Classifier(np.hstack([one.hidden for one in classifiers]), output / len(classifiers))

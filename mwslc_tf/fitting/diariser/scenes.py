@@ -1,8 +1,10 @@
 """Hold a conversation as a network has heard it, with the truth about who speaks when and from where."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -70,27 +72,18 @@ class HeardScene:
 
     @classmethod
     def of(
-        cls,
-        name: str,
-        model: TrainedModel,
-        array: MicrophoneArray,
-        audio: np.ndarray,
-        truth: SceneTruth,
-        uses_activity: bool = True,
+        cls, name: str, model: TrainedModel, array: MicrophoneArray, audio: np.ndarray, truth: SceneTruth
     ) -> "HeardScene":
-        """Run the model's network on 16 kHz audio. Without `uses_activity`, treat it as if it lacked that output."""
+        """Run the model's network on 16 kHz audio."""
         samples = (audio * (_FULL_SCALE / (np.abs(audio).max() or 1))).astype(np.int16)
         spectrum, sphere = _spectrum(samples), Sphere(array)
         maps = model.estimator(array).likelihoods(spectrum)
-        if uses_activity and maps.activity is not None:
+        if maps.activity is not None:
             return cls(name, array, samples, truth, local_maxima(maps, sphere, LOWEST_MAXIMUM), True)
-        maps = replace(maps, activity=None, activity_on_sphere=None)
         return cls(name, array, samples, truth, ActivityStandIn(sphere, model.thresholds)(spectrum, maps), False)
 
     @classmethod
-    def of_conversation(
-        cls, model: TrainedModel, conversation: Conversation, uses_activity: bool = True
-    ) -> "HeardScene":
+    def of_conversation(cls, model: TrainedModel, conversation: Conversation) -> "HeardScene":
         """Render the conversation, and run the network on it."""
         rendered, steps = render(conversation.scene), np.arange(steps_in(conversation.scene.samples))
         people, noises = (
@@ -98,7 +91,7 @@ class HeardScene:
             for paths in (rendered.paths, rendered.noise_paths)
         )
         truth = SceneTruth(conversation.turns, conversation.segments, people, noises)
-        return cls.of(conversation.kind, model, rendered.array, rendered.audio, truth, uses_activity)
+        return cls.of(conversation.kind, model, rendered.array, rendered.audio, truth)
 
     @cached_property
     def sphere(self) -> Sphere:
@@ -133,6 +126,28 @@ class HeardScene:
         for start, stop in spans(len(spectrum), CHUNK_FRAMES, CHUNK_FRAMES // 2):
             tracker.add(spectrum[start:stop], self.peaks[step_count(start) : step_count(stop)], has_elevations=True)
         self.tracklet_segments = tracker.tracklet_segments
+
+    def with_closer_voices(self, share: float) -> "HeardScene":
+        """Return the tracked scene with each person's mean embedding moved by this share towards everyone's mean."""
+        copies = {segment: copy(segment) for segment in self.tracklet_segments}
+        for segment in copies.values():
+            segment.similarities = {copies[other]: cues for other, cues in segment.similarities.items()}
+        voiced = [(one, one.embedding_sum) for one in copies.values() if one.embedding_sum is not None]
+        if voiced and self.people:
+            sums, seconds = np.array([total for _, total in voiced]), np.array([one.embedding_s for one, _ in voiced])
+            owners = self.tallies([one for one, _ in voiced])[:, : self.people].argmax(axis=1)
+            is_theirs = np.eye(self.people)[owners].T
+            means = is_theirs @ sums / (is_theirs @ seconds + 1e-9)[:, None]
+            shifts = share * (sums.sum(axis=0) / (seconds.sum() + 1e-9) - means)
+            for (segment, total), shift in zip(voiced, shifts[owners], strict=True):
+                segment.embedding_sum = total + segment.embedding_s * shift
+        return replace(self, tracklet_segments=list(copies.values()))
+
+    @property
+    def has_own_seats(self) -> bool:
+        """Return whether nobody is ever where someone else has been or will be."""
+        people = self._places[0][:, :: max(self.steps // 50, 1)]
+        return all(self.sphere.gap_deg(one[:, None], other).min() > _SEAT_DEG for one, other in combinations(people, 2))
 
     def origins(self, steps: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return where peaks (peaks,) at these points (peaks, 3) really come from.

@@ -22,6 +22,7 @@ from mwslc_tf.pipeline.segment_analysis import SegmentAnalyser
 from mwslc_tf.pipeline.streams.tracking import first_analysed_step
 
 _KEPT_SHARE = 0.3  # A turn is lost if less of it lies in its person's segments.
+_MINOR_S, _MINOR_SHARE = 1.0, 0.05  # To miss someone who says less than both costs their turns, but is no miscount.
 _YOUNG_STEPS = 16  # A stream's run of speech gives examples up to this age.
 
 
@@ -44,7 +45,7 @@ class DiarisationCounts(NamedTuple):
     @property
     def cost(self) -> float:
         """Return the errors in units of a lost turn. The weights say what a user minds, and are a matter of choice."""
-        return self.lost + 2 * self.phantoms + 8 * self.miscounts + self.wrong_s / 4
+        return self.lost + self.phantoms + 8 * self.miscounts + self.wrong_s / 4
 
     def __str__(self) -> str:
         turns = max(self.turns, 1) / 100
@@ -72,9 +73,10 @@ def count_errors(scene: HeardScene, found: np.ndarray) -> DiarisationCounts:
         for start, stop in np.flatnonzero(np.diff(is_active, prepend=False, append=False)).reshape(-1, 2)
     )
     wrong_s = STEP_S * (np.sum(truth & ~covered) + np.sum(found & ~spoken))
-    return DiarisationCounts(
-        len(found) != scene.people, 1, sum(lost), phantoms, len(lost), wrong_s, STEP_S * truth.sum()
-    )
+    spoken_s = STEP_S * truth.sum(axis=1)
+    is_minor = spoken_s < min(_MINOR_S, _MINOR_SHARE * spoken_s.sum())
+    is_miscounted = not np.sum(~is_minor) <= len(found) <= scene.people
+    return DiarisationCounts(is_miscounted, 1, sum(lost), phantoms, len(lost), wrong_s, spoken_s.sum())
 
 
 def file_sources(
@@ -108,7 +110,7 @@ def file_errors(scene: HeardScene, sources: Sequence[SourceCluster], scores: Dia
     found = np.zeros((len(speakers), scene.steps), bool)
     for row, speaker in zip(found, speakers, strict=True):
         for run in confident_runs(speaker.segments, speaker.log_odds, scores):
-            start_s, end_s = run.span_s(np.inf)
+            start_s, end_s = run.span_s(scene.steps * STEP_S)
             row[round(start_s / STEP_S) : round(end_s / STEP_S)] = True
     return count_errors(scene, found)
 
@@ -136,7 +138,7 @@ class StreamTrial:
             same = dict(zip(self._analysed[step], segments, strict=True))
             for known, segment in same.items():
                 segment.speech_probability, segment.embedding_s = known.speech_probability, known.embedding_s
-                segment.embedding_sum = known.embedding_sum
+                segment.embedding_sum, segment.harmonicity = known.embedding_sum, known.harmonicity
                 segment.similarities = {same[other]: cues for other, cues in known.similarities.items()}
 
         empty = Clusters(scene.sphere) if notebook is None else LabelledClusters(scene, notebook)
@@ -147,7 +149,7 @@ class StreamTrial:
                 if run is not None and (person := attribution.person) is not None:
                     confidences.setdefault(person, np.zeros(scene.steps))[step] = run.confidence
                     if step - run.first_step < _YOUNG_STEPS:
-                        cues.append(run.cues(person.usual_likelihood, person.log_odds, is_growing=True))
+                        cues.append(run.cues(person.usual_likelihood, person.log_odds))
                         steps.append((run.first_step, step))
                         points.append(peak.point)
         if notebook is not None and cues:

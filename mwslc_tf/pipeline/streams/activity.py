@@ -57,7 +57,7 @@ class Gate:
         return gain
 
 
-class SourceState(NamedTuple):
+class SourceSnapshot(NamedTuple):
     """Describes a source from the frame `first` on. `confidence` is that of its latest confident speech."""
 
     first: int
@@ -77,7 +77,7 @@ class SourceActivity:
         self._sphere, self.latest, self.point, self.heard_at = sphere, first, first.tracklet.point, 0
         self.towards, self.angles_deg = np.zeros(3), (0.0, 0.0)
         self.gate, self.speech = Gate(_HOLD_FRAMES, _FADE_FRAMES, _LEAD_FRAMES), Gate(_SPEECH_HOLD_FRAMES)
-        self._states: deque[SourceState] = deque()
+        self._states: deque[SourceSnapshot] = deque()
         self._weight = self._confidence = 0.0
 
     def add(self, spoken: SpokenPeak, stop: int, least_confidence: float) -> None:
@@ -98,11 +98,11 @@ class SourceActivity:
             if run.confidence >= least_confidence:
                 self.speech.add(first, stop - 1)
                 self._confidence = run.confidence
-        state = SourceState(max(first, self.heard_at), azimuth_deg, spoken.attribution, self._confidence)
+        state = SourceSnapshot(max(first, self.heard_at), azimuth_deg, spoken.attribution, self._confidence)
         self._states.append(state)
         self.latest, self.heard_at = spoken, stop
 
-    def state_at(self, frame: int) -> SourceState:
+    def state_at(self, frame: int) -> SourceSnapshot:
         """Return the state at this frame, and forget the earlier ones.
 
         Speech is reported from its onset, so it gets the confidence that it has gained since.

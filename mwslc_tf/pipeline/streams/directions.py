@@ -32,7 +32,7 @@ class _Seat:
             self._active + peak.activity,
             self._likelihood + peak.activity * peak.likelihood,
         )
-        cues = self.run.cues(self._likelihood / self._active, self.person.log_odds, is_growing=True)
+        cues = self.run.cues(self._likelihood / self._active, self.person.log_odds)
         self.run.confidence = max(self.run.confidence, float(scores.segment.probability(np.array([cues]))[0]))
         self.tracklet.point = point
         return SpokenPeak(self.tracklet, peak, self.attribution, self.run)

@@ -76,7 +76,7 @@ def _music(rng: Generator, data: Path, split: str, index: int) -> TablePlan:
 
 
 @dataclass(frozen=True)
-class _ConversationKind:
+class _BenchmarkKind:
     """Kinds with the same `seed` have the same tables and rooms. `counts` are those of validation and benchmark."""
 
     planner: Callable[[Generator, Path, str, int], TablePlan]
@@ -86,14 +86,14 @@ class _ConversationKind:
 
 
 _KINDS = {
-    "quiet": _ConversationKind(_table, 0, (15, 25), (5, 10)),
-    "noisy": _ConversationKind(_table, 1, (5, 14), (5, 10)),
-    "real-quiet": _ConversationKind(_real_table, 2, (15, 25), (0, 10)),
-    "real-noisy": _ConversationKind(_real_table, 2, (8, 14), (0, 10)),
-    "whisper": _ConversationKind(_whisper, 3, (20, 30), (5, 5)),
-    "speakerphone": _ConversationKind(_speakerphone, 4, (20, 30), (5, 5)),
-    "music": _ConversationKind(_music, 5, (20, 30), (5, 5)),
-    "long": _ConversationKind(_meeting, 6, (10, 25), (2, 2)),
+    "quiet": _BenchmarkKind(_table, 0, (15, 25), (5, 10)),
+    "noisy": _BenchmarkKind(_table, 1, (5, 14), (5, 10)),
+    "real-quiet": _BenchmarkKind(_real_table, 2, (15, 25), (0, 10)),
+    "real-noisy": _BenchmarkKind(_real_table, 2, (8, 14), (0, 10)),
+    "whisper": _BenchmarkKind(_whisper, 3, (20, 30), (5, 5)),
+    "speakerphone": _BenchmarkKind(_speakerphone, 4, (20, 30), (5, 5)),
+    "music": _BenchmarkKind(_music, 5, (20, 30), (5, 5)),
+    "long": _BenchmarkKind(_meeting, 6, (10, 25), (2, 2)),
 }
 KINDS = tuple(_KINDS)
 
