@@ -81,6 +81,7 @@ def test_people_who_speak_at_once_without_bleed_are_not_harmed(voices):
 
 
 def test_bleed_without_a_delay_is_removed_on_request_and_without_a_warning(voices, caplog):
+    caplog.set_level(logging.WARNING, "mwslc_tf")
     dry = images(voices, [0, 1], [1, 1], bleed=0).sum(axis=0)
     speakers = Separator("close").separate(mixed((dry + 0.1 * dry[:, ::-1])[None]), 16000).speakers
     assert plain_si_sdr(np.transpose([speaker.audio for speaker in speakers]), dry).min() > 20
@@ -117,7 +118,7 @@ def test_an_array_is_not_taken_for_close_microphones(voices, oddity):
 
 def test_a_given_count_leaves_someone_out_and_impossible_requests_are_refused(interview, caplog):
     audio, separator = interview[0], Separator("close")
-    with caplog.at_level(logging.WARNING):
+    with caplog.at_level(logging.WARNING, "mwslc_tf"):
         result = separator.separate(audio, 16000, 1)
     (speaker,), (other,) = result.speakers, result.left_out
     assert ({speaker.channel, other.channel}, other.reason) == ({0, 1}, "beyond the given count")
