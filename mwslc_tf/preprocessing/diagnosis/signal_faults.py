@@ -120,7 +120,7 @@ class SignalFaultDetector:
         excerpt = self._excerpt.aligned(self.late_s) if self.late_s.any() else self._excerpt
         excerpt, clean = excerpt.with_signs(np.where(self._is_inverted, -1, 1)), np.flatnonzero(~self._is_crackling)
         similarity = (np.abs(self.measured.analysis.field.decay_coherence) ** 2).sum(axis=0)
-        for index in np.flatnonzero(self._is_crackling & (len(clean) > 0)):
+        for index in np.flatnonzero(self._is_crackling & (len(clean) > 0)).tolist():
             donor = clean[similarity[index, clean].argmax()]
             gain = donor_gain(excerpt, index, donor)
             self._donors[self.channels[index]] = self.channels[donor], gain
