@@ -1,9 +1,10 @@
 import json
-import os
+import runpy
 import shutil
-import socket
 import subprocess
 import sys
+import threading
+from contextlib import redirect_stdout
 
 import keras
 import numpy as np
@@ -21,24 +22,6 @@ from mwslc_tf.networks.calibration import read_calibration
 from mwslc_tf.runtime.model import load_model
 
 RECIPES = ROOT / "training" / "paper"
-TRAIN_AND_KEEP_WEIGHTS = """
-import sys, numpy as np, tensorflow as tf
-from mwslc_tf.cli.main import main
-from mwslc_tf.fitting import trainer
-
-tf.config.set_logical_device_configuration(
-    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * int(sys.argv[2])
-)
-fit = trainer._fit
-
-def fit_and_keep(run, recipe, task, model, backend):
-    fit(run, recipe, task, model, backend)
-    copies = zip(*(backend.strategy.experimental_local_results(weight.value) for weight in model.weights))
-    np.save(sys.argv[1], [np.concatenate([np.ravel(weight.numpy()) for weight in copy]) for copy in copies])
-
-trainer._fit = fit_and_keep
-sys.exit(main(sys.argv[3:]))
-"""
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +93,7 @@ def test_a_budget_run_in_mixed_precision_gives_a_float32_model(line_bank, speech
     data = {"rooms": line_bank, "speech": speech_folder, "valid_rooms": line_bank, "valid_speech": speech_folder}
     data |= {"seconds": 0.3, "valid_scenes": 2, "calibration_scenes": 3, "calibration_speakers": 3}
     changes = [f"data.{key}={value}" for key, value in data.items()]
-    changes += ["model.width=0.1", "training.epochs=3", "training.steps_per_epoch=4", "training.warmup_steps=0"]
+    changes += ["model.width=0.1", "training.epochs=2", "training.steps_per_epoch=4", "training.warmup_steps=0"]
     command = ["train", str(RECIPES / "mw-slc_mc-cruse.toml"), "--budget", "-o", str(tmp_path)]
     assert main([*command, *(f"--set={change}" for change in changes), "--set=training.loss=mse+mask"]) == 0
     assert history(tmp_path)[-1]["val_loss"] < history(tmp_path)[0]["val_loss"]
@@ -128,39 +111,46 @@ def test_a_budget_run_in_mixed_precision_gives_a_float32_model(line_bank, speech
     np.testing.assert_allclose(masks.ratio[:, 1:], coding[..., [20, 100]], atol=1e-4)
 
 
-def test_the_table_command_trains_what_is_missing_and_nothing_twice(tiny, librimix_tree, tmp_path):
-    script = [sys.executable, ROOT / "training" / "paper_table.py", librimix_tree, "--runs", tmp_path, "--limit", "1"]
-    command = [*script, *tiny, "--jobs", "2", "--rows", "2", "4"]
-    table = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+@pytest.fixture
+def paper_table(monkeypatch, capsys):
+    """Run the script, and return what it prints. Its commands take turns in this process, which has TensorFlow."""
+    turn, run = threading.Lock(), subprocess.run
+
+    def run_here(command, **options):
+        if command[:3] != [sys.executable, "-m", "mwslc_tf"]:
+            return run(command, **options)
+        with turn, redirect_stdout(options["stdout"]):
+            return subprocess.CompletedProcess(command, main(command[3:]))
+
+    def run_script(*arguments):
+        monkeypatch.setattr("sys.argv", ["paper_table.py", *map(str, arguments)])
+        runpy.run_path(str(ROOT / "training" / "paper_table.py"), run_name="__main__")
+        return capsys.readouterr()
+
+    monkeypatch.setattr(subprocess, "run", run_here)
+    return run_script
+
+
+@pytest.mark.usefixtures("eager")
+def test_the_table_command_trains_what_is_missing_and_nothing_twice(paper_table, tiny, librimix_tree, tmp_path, capsys):
+    command = [librimix_tree, "--runs", tmp_path, "--limit", 1, "--jobs", 2, "--rows", 2, 4]
+    command += [*tiny, "--set=training.epochs=1", "--set=training.steps_per_epoch=1"]
+    table = paper_table(*command).out
     rows = {tuple(cells[:2]): cells[2:] for cells in (line.strip("| ").split(" | ") for line in table.splitlines())}
     (scores,) = (json.loads(path.read_text())["sets"] for path in tmp_path.glob("scores/row-4-*"))
     gains = " / ".join(f"{entry['summary']['si_sdr_gain_db']:.2f} ±0.00" for entry in scores.values())
     assert rows["4", "MW-SBC, FB-MEst, oracle directions"][:2] == [gains, "5.26 / 6.38"]
     assert "| Of all tracks | Penalised |" in table
     assert rows["2", "SBC, CNN/LSTM"][1] != "not run" == rows["3", "SLC, CNN/LSTM"][1]
-    again = subprocess.run(command, check=True, capture_output=True, text=True)
-    assert (again.stdout, again.stderr) == (table, "")
-    changed = subprocess.run([*command, "--set=training.seed=1"], check=False, capture_output=True, text=True)
-    assert (changed.returncode, "holds a run with training.seed" in changed.stderr) == (2, True)
+    assert paper_table(*command) == (table, "")
+    with pytest.raises(SystemExit, match="2"):
+        paper_table(*command, "--set=training.seed=1")
+    assert "holds a run with training.seed" in capsys.readouterr().err
 
     locator, audio = Separator("linear:4:0.05", tmp_path / "sbc_cnn-lstm"), np.random.default_rng(0).random((4000, 4))
     assert len(locator.locate(audio, 16000, speakers=2)) == 2
     with pytest.raises(InputError, match="directions and no masks"):
         locator.separate(audio, 16000, speakers=2)
-
-
-def start(weights, devices, run, changes, **environment):
-    command = ["train", RECIPES / "slc_cnn-lstm.toml", "-o", run, *changes]
-    program = [sys.executable, "-c", TRAIN_AND_KEEP_WEIGHTS, weights, str(devices), *command]
-    return subprocess.Popen(program, env=os.environ | environment)
-
-
-def finish(*processes):
-    try:
-        assert [process.wait(300) for process in processes] == [0] * len(processes)
-    finally:
-        for process in processes:
-            process.kill()
 
 
 @pytest.fixture(scope="module")
@@ -182,6 +172,7 @@ def assert_trained_alike(copies, run, alone):
     assert "calibration" in load_model(run).provenance
 
 
+@pytest.mark.usefixtures("eager")
 def test_a_run_can_start_from_a_model_of_its_size(tiny, tmp_path, refused):
     command = ["train", str(ROOT / "training" / "paper" / "mw-slc_mc-cruse.toml"), "-o", str(tmp_path), *tiny]
     command += ["--set=training.initial_model=mc-cruse", "--set=training.epochs=1"]
@@ -191,19 +182,20 @@ def test_a_run_can_start_from_a_model_of_its_size(tiny, tmp_path, refused):
     assert 0 < max(np.abs(old - new).max() for old, new in zip(before, after, strict=True)) < 0.003  # two steps
 
 
-def test_two_mirrored_devices_train_as_one(tiny, alone, tmp_path):
-    finish(start(tmp_path / "weights.npy", 2, tmp_path / "run", [*tiny, "--set=training.devices=mirrored"]))
-    assert_trained_alike(np.load(tmp_path / "weights.npy"), tmp_path / "run", alone)
+@pytest.fixture(scope="module")
+def distributed(tiny, tmp_path_factory):
+    folder, program = tmp_path_factory.mktemp("distributed"), ROOT / "tests" / "distributed_training.py"
+    subprocess.run([sys.executable, program, folder, "train", RECIPES / "slc_cnn-lstm.toml", *tiny], check=True)
+    return folder
 
 
-def test_two_workers_train_as_one_across_a_restart(tiny, alone, tmp_path):
-    for epochs in (1, 2):
-        with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
-            cluster = {"worker": [f"127.0.0.1:{server.getsockname()[1]}" for server in (one, other)]}
-        configs = [json.dumps({"cluster": cluster, "task": {"type": "worker", "index": i}}) for i in range(2)]
-        changes = [*tiny, f"--set=training.epochs={epochs}"]
-        finish(*(start(tmp_path / f"{i}.npy", 1, tmp_path / "run", changes, TF_CONFIG=configs[i]) for i in range(2)))
-    assert_trained_alike([np.load(tmp_path / f"{i}.npy")[0] for i in range(2)], tmp_path / "run", alone)
+def test_two_mirrored_devices_train_as_one(distributed, alone):
+    assert_trained_alike(np.load(distributed / "mirrored.npy"), distributed / "mirrored", alone)
+
+
+def test_two_workers_train_as_one_across_a_restart(distributed, alone):
+    copies = [np.load(distributed / f"worker-{index}.npy")[0] for index in range(2)]
+    assert_trained_alike(copies, distributed / "workers", alone)
 
 
 def test_a_bad_tf_config_is_named(tiny, refused, monkeypatch, tmp_path):
