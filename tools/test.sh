@@ -13,6 +13,7 @@ fi
 
 # uv installs no bytecode. Unless Python may keep it, each of the tests' processes compiles TensorFlow and SciPy anew.
 unset PYTHONDONTWRITEBYTECODE
-export OMP_NUM_THREADS=1  # the workers fill the cores, on which idle BLAS threads would spin
+# The workers fill the cores, on which idle threads of BLAS and TensorFlow would spin.
+export OMP_NUM_THREADS=1 TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THREADS=1
 export MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824  # freed memory is reused without page faults
 exec .venv/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --no-loadscope-reorder "$@"
