@@ -31,12 +31,13 @@ from mwslc_tf.fitting.diariser.scenes import HeardScene, SceneTruth, steps_in
 from mwslc_tf.runtime.model import TrainedModel, load_model
 
 _SEED = 2741
-_HARD_KINDS = {"new_seat": 3, "hard_wall": 2, "sounds": 2} | dict.fromkeys(("crossing", "passing", "close", "rare"), 1)
+_HARD_KINDS = {"hard_wall": 6, "new_seat": 3, "sounds": 4, "walker": 1.5, "swaying": 1.5}
+_HARD_KINDS |= dict.fromkeys(("crossing", "passing", "close", "rare"), 1)
 _PER_ROUND = {  # This many scenes of each generator and kind make a round.
     ("package", "table"): 8,
     ("package", "overlap"): 8,
-    ("package", "monologue"): 3,
-    ("package", "walkers"): 3,
+    ("package", "monologue"): 5,
+    ("package", "walkers"): 4,
     ("package", "new seat"): 3,
     ("package", "shared seat"): 1,
     ("package", "speakerphone"): 2,
@@ -46,8 +47,11 @@ _PER_ROUND = {  # This many scenes of each generator and kind make a round.
     ("package", "noise only"): 6,
     ("package", "long table"): 0.4,
     **{("people", kind): _HARD_KINDS.get(kind, 0.5) for kind in PLANNERS},
-    **{("conversation", kind): 1 for kind in ("quiet", "noisy", "whisper", "speakerphone", "music")},
+    **{("conversation", kind): 1 for kind in ("quiet", "noisy", "whisper", "music")},
+    ("conversation", "speakerphone"): 4,
     ("package", "similar voices"): 2.5,
+    ("package", "brief noise"): 16,
+    ("package", "facing array"): 5,
 }
 _STREAMED_SHARE, _LONGEST_STREAM_S = 0.16, 100  # A stream takes about ten times as long to try as a file.
 _HAS_STREAMS = (False, False, True, True, False, True)  # The fit alternates trials and regressions this many times.

@@ -107,7 +107,7 @@ def test_utterances_become_files_and_live_captions(tmp_path, samples, monkeypatc
     }
     monkeypatch.setattr(sys, "stdin", io.StringIO(lines))
     monkeypatch.setattr("mwslc_tf.transcription.WhisperRecogniser", lambda *_, **__: recognise)
-    runpy.run_path(ROOT / "examples" / "live_captions.py")["main"]()
+    runpy.run_path(ROOT / "docs" / "live_captions.py")["main"]()
     assert capsys.readouterr().out == "    0.0 s  Speaker 1: Good morning.\n"
 
 

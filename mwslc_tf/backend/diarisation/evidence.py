@@ -13,6 +13,7 @@ from mwslc_tf.backend.locating.step_peaks import STEP_S
 from mwslc_tf.backend.tracking.motion import nearest_gap_deg, pause_s, speed_deg_s
 from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.backend.voices.reflections import SIMILARITY_CUES
+from mwslc_tf.core.geometry import unit_vectors
 from mwslc_tf.core.sphere import Sphere
 
 HORIZON_S = 4.0  # Segments that are further apart in time are compared only by place and voice.
@@ -38,21 +39,27 @@ class OwnEvidence(NamedTuple):
     voice_s: np.ndarray  # This is the sum of `TrackletSegment.embedding_s`.
     voice_square: np.ndarray  # This is the sum of its squares.
     segments: np.ndarray  # This is their number.
-    square: np.ndarray  # This and the next three are moments of the points, whose weights sum to `likelihood`.
+    time: np.ndarray  # This and all that follow are moments of the times and points, whose weights sum to `likelihood`.
+    time_square: np.ndarray
+    room_x: np.ndarray  # This and the next are those of the unit vector at `Heading`'s azimuth in the room.
+    room_y: np.ndarray
+    square: np.ndarray
     x: np.ndarray
     y: np.ndarray
     z: np.ndarray
 
 
-def own_evidence(sphere: Sphere, segments: Sequence[TrackletSegment]) -> np.ndarray:
-    """Return the segments' `OwnEvidence` as (segments, fields)."""
+def own_evidence(sphere: Sphere, segments: Sequence[TrackletSegment], in_room_deg: np.ndarray) -> np.ndarray:
+    """Return the segments' `OwnEvidence` as (segments, fields), given their azimuths in the room, (segments,)."""
     lines, rows = lines_of(segments), []
-    for segment, speed in zip(segments, speed_deg_s(sphere, lines), strict=True):
+    for segment, speed, in_room in zip(segments, speed_deg_s(sphere, lines), unit_vectors(in_room_deg), strict=True):
         values = [segment.activities, segment.likelihoods, segment.dominances, segment.dominances**4]
         activity, likelihood, dominance, alone_s = STEP_S * (np.array(values) @ segment.activities)
         active_s, speech = segment.active_s, segment.speech_probability
         analysis = np.zeros(3) if speech is None else active_s * np.array([1, speech, segment.harmonicity])
-        moments = likelihood * np.array([segment.point @ segment.point, *segment.point])
+        start_s, end_s = segment.start_s, segment.end_s
+        times = (start_s + end_s) / 2, (start_s**2 + start_s * end_s + end_s**2) / 3
+        moments = likelihood * np.array([*times, *in_room[:2], segment.point @ segment.point, *segment.point])
         sums = [active_s, activity, likelihood, dominance, alone_s, active_s * speed, *analysis, segment.embedding_s]
         rows.append([*sums, segment.embedding_s**2, 1.0, *moments])
     return np.reshape(rows, (-1, len(OwnEvidence._fields)))

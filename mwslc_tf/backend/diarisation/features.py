@@ -47,6 +47,9 @@ class _Profiles(NamedTuple):
     voice_freedom_s: np.ndarray  # This is `voice_s` less one average segment, as degrees of freedom are.
     occupancy: np.ndarray  # This is the mean over time, so it has unit norm for someone who never moves.
     stillness: np.ndarray  # This is that norm.
+    time_s: np.ndarray  # This and the next are the mean and the standard deviation of the times of its speech.
+    spread_s: np.ndarray
+    in_room: np.ndarray  # This is the mean unit vector in the room, (clusters, 2).
 
 
 class Clusters:
@@ -88,13 +91,13 @@ class Clusters:
         """Return a copy with one more cluster for each segment. The segments come after all earlier ones."""
         known, lines, other = len(self), lines_of(segments), copy(self)
         sums = np.zeros((len(segments), self._sums.shape[1]))
-        sums[:, :_OWN] = own_evidence(self.sphere, segments)
+        other._heading, in_room_deg = self._heading.after(self.sphere, segments)
+        sums[:, :_OWN] = own_evidence(self.sphere, segments, in_room_deg[:, 0])
         sums[:, _OWN + EMBEDDING_SIZE :] = sums[:, :1] * occupancy(self.sphere, self._grid, segments)
         for row, segment in zip(sums, segments, strict=True):
             if segment.embedding_sum is not None and segment.embedding_sum.any():
                 row[_OWN : _OWN + EMBEDDING_SIZE] = segment.embedding_s * normalised(segment.embedding_sum)
         ends = [np.column_stack([time_s, lines.at(time_s)]) for time_s in (lines.start_s, lines.end_s)]
-        other._heading, in_room_deg = self._heading.after(self.sphere, segments)
         other.now_s, other._sums = now_s, np.vstack([self._sums, sums])
         other._ends = np.vstack([self._ends, np.dstack([np.stack(ends, axis=1), in_room_deg])])
         other._profiles = _Profiles(*map(np.concatenate, zip(self._profiles, self._profiles_of(sums), strict=True)))
@@ -156,16 +159,23 @@ class Clusters:
         same_places = _dots(profiles.occupancy, lesser, greater)
         stillness, links = profiles.stillness[lesser] * profiles.stillness[greater], shared.links + _TINY_S
         # One person hardly speaks in turn from two fixed seats, however alike the voices are.
-        in_two_seats, interleaved = stillness - same_places, np.tanh(np.maximum(-spans_s[0], 0) / HORIZON_S)
+        apart_s, in_two_seats = profiles.time_s[lesser] - profiles.time_s[greater], stillness - same_places
+        interleaved = np.exp(-((apart_s / (profiles.spread_s[lesser] + profiles.spread_s[greater])) ** 2))
+        # With this power, the cosine of two azimuths halves at about 7 degrees.
+        same_in_room = np.maximum(_dots(profiles.in_room, lesser, greater), 0) ** 100
         return np.column_stack(
             [
                 profiles.traits[lesser],
                 profiles.traits[greater],
                 np.log1p(self.sphere.gap_deg(places, others)).T,
                 np.log1p(angular_distance(facing[0][:, 4], facing[1][:, 4])),
+                same_in_room,
+                same_in_room * (1 - same_places),
                 same_places / stillness,
                 in_two_seats,
+                interleaved,
                 in_two_seats * interleaved,
+                log_seconds(shared.near_links[:, 0, -1]),
                 log_seconds(shared.links - shared.near_links[..., -1]),
                 np.log(same_places + _TINY_S),
                 np.arcsinh(np.clip(spans_s, -_LONG_S, _LONG_S)).T,
@@ -205,7 +215,8 @@ class Clusters:
         """
         profiles, rows = self._profiles, np.arange(len(self))
         strengths = OwnEvidence(*self._sums[:, :_OWN].T).likelihood
-        is_stronger, cosines = strengths > strengths[:, None], profiles.voice @ profiles.voice.T
+        is_stronger, reliability = strengths > strengths[:, None], profiles.voice_s / (profiles.voice_s + 1)
+        cosines = reliability[:, None] * (profiles.voice @ profiles.voice.T)
         gaps_deg = np.where(is_stronger, self.sphere.gap_deg(profiles.place[:, None], profiles.place), 180)
         together_s = np.where(is_stronger, self._shared[..., 0], 0)
         partner, has_partner = together_s.argmax(axis=1), together_s.any(axis=1)
@@ -214,7 +225,7 @@ class Clusters:
             shared.together_s / active_s,
             shared.together_s / active_s[partner],
             shared.compared_s / active_s,
-            *(shared.similarities.T / (shared.compared_s + _TINY_S)),
+            *(shared.similarities.T / active_s),
             cosines[rows, partner],
             np.log(self.mean_likelihoods / self.mean_likelihoods[partner]),
             np.log1p(gaps_deg[rows, partner]),
@@ -249,7 +260,11 @@ class Clusters:
         ]
         voice_s = own.voice_s + 1e-12
         voices = voice / (norms[:, None] + 1e-12), norms / voice_s, voice_s - own.voice_square / voice_s
-        return _Profiles(np.array(traits).T, own.active_s.copy(), voice_s, place, *voices, occupied, stillness)
+        time_s = own.time / own.likelihood
+        times = time_s, np.sqrt(np.maximum(own.time_square / own.likelihood - time_s**2, _TINY_S))
+        in_room = np.column_stack([own.room_x, own.room_y]) / own.likelihood[:, None]
+        described = np.array(traits).T, own.active_s.copy(), voice_s, place
+        return _Profiles(*described, *voices, occupied, stillness, *times, in_room)
 
 
 def _dots(vectors: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -130,15 +130,15 @@ def swaying(rng: np.random.Generator, stage: Stage, place: np.ndarray) -> np.nda
 
 
 def walking(rng: np.random.Generator, stage: Stage, past_deg: float, sense: int) -> np.ndarray:
-    """Return the places (steps, 3) of someone who walks around the array at 5 to 35 degrees a second, and stops.
+    """Return the places (steps, 3) of someone who walks around the array at 5 to 55 degrees a second, and stops.
 
     They first pass the azimuth `past_deg`, counter-clockwise if `sense` is 1, and then mostly go to and fro.
     """
     times_s, angles_deg = [0.0], [past_deg - sense * rng.uniform(20, 70)]
-    goal_deg, usual_speed = past_deg + sense * rng.uniform(20, 90), rng.uniform(5, 35)
+    goal_deg, usual_speed = past_deg + sense * rng.uniform(20, 90), rng.uniform(5, 45)
     while times_s[-1] < stage.seconds:
         start_s = times_s[-1] + (rng.uniform(0.5, 6) if rng.random() < 0.5 else 0.01)
-        speed = np.clip(usual_speed * rng.uniform(0.7, 1.3), 5, 35)
+        speed = np.clip(usual_speed * rng.uniform(0.7, 1.3), 5, 55)
         times_s += [start_s, start_s + abs(goal_deg - angles_deg[-1]) / speed]
         angles_deg += [angles_deg[-1], goal_deg]
         sense *= -1 if rng.random() < 0.7 else 1

@@ -111,24 +111,29 @@ def _close_seats(rng: np.random.Generator, people: int, seconds: float) -> Situa
 def _turning_array(rng: np.random.Generator, people: int, seconds: float) -> Situation:
     stage = Stage.draw(rng, seconds, clear_m=1.2)
     plan, places = _plan(rng, people, seconds), seating.seats(rng, stage, people)
-    heading_deg = np.zeros(len(stage.times_s))
-
-    def turn(start_s: float, angle_deg: float) -> None:
-        progress = np.clip((stage.times_s - start_s) / (rng.uniform(0.4, 1) + abs(angle_deg) / 240), 0, 1)
-        heading_deg[:] += angle_deg * np.sin(np.pi / 2 * progress) ** 2
-
-    if people > 1 and rng.random() < 0.3:  # The array faces each new speaker, as a robot or a camera does.
-        azimuths_deg = stage.azimuth_deg(np.array(places))
-        long_turns = [(t.start_s, who) for who, turns in enumerate(plan) for t in turns if t.end_s - t.start_s > 2]
-        for start_s, who in sorted(long_turns):
-            turn(
-                start_s + rng.uniform(0.3, 1), (azimuths_deg[who] - azimuths_deg[0] - heading_deg[-1] + 180) % 360 - 180
-            )
-    else:
-        count = rng.choice([1, 1, 2, 3, 4])
-        for start_s in seconds * (np.arange(count) + rng.uniform(0.25, 0.75, count)) / count:
-            turn(start_s, rng.choice([-1, 1]) * rng.uniform(30, 120))
+    heading_deg, count = np.zeros(len(stage.times_s)), rng.choice([1, 1, 2, 3, 4])
+    for start_s in seconds * (np.arange(count) + rng.uniform(0.25, 0.75, count)) / count:
+        heading_deg += _swing(rng, stage, start_s, rng.choice([-1, 1]) * rng.uniform(30, 120))
     return replace(_seated(rng, stage, plan, places), heading_deg=heading_deg)
+
+
+def _facing_array(rng: np.random.Generator, people: int, seconds: float) -> Situation:
+    """Return talk in which the array turns to each new speaker, as a robot or a camera does."""
+    stage = Stage.draw(rng, seconds, clear_m=1.2)
+    plan = _in_rotation(rng, people, seconds) if rng.random() < 0.7 else _plan(rng, people, seconds)
+    places, heading_deg = seating.seats(rng, stage, people), np.zeros(len(stage.times_s))
+    azimuths_deg = stage.azimuth_deg(np.array(places))
+    long_turns = [(t.start_s, who) for who, turns in enumerate(plan) for t in turns if t.end_s - t.start_s > 2]
+    for start_s, who in sorted(long_turns):
+        angle_deg = (azimuths_deg[who] - azimuths_deg[0] - heading_deg[-1] + 180) % 360 - 180
+        heading_deg += _swing(rng, stage, start_s + rng.uniform(0.3, 1), angle_deg)
+    return replace(_seated(rng, stage, plan, places), heading_deg=heading_deg)
+
+
+def _swing(rng: np.random.Generator, stage: Stage, start_s: float, angle_deg: float) -> np.ndarray:
+    """Return the headings (steps,) of one smooth turn by that angle."""
+    progress = np.clip((stage.times_s - start_s) / (rng.uniform(0.4, 1) + abs(angle_deg) / 180), 0, 1)
+    return angle_deg * np.sin(np.pi / 2 * progress) ** 2
 
 
 def _nobody(rng: np.random.Generator, people: int, seconds: float) -> Situation:
@@ -155,14 +160,16 @@ KINDS: Mapping[str, ConversationKind] = {
     "similar voices": ConversationKind(8, (20, 60), _FEW, _table, shares_voices=True),
     "monologue": ConversationKind(8, (5, 40), {1: 1}, _monologue),
     "overlap": ConversationKind(20, (1, 15), {1: 2, 2: 4, 3: 3, 4: 2}, _overlap, 0.12, 0.08),
-    "walkers": ConversationKind(7, (10, 45), {1: 3, 2: 4, 3: 2, 4: 1}, _walkers),
+    "walkers": ConversationKind(7, (10, 45), {1: 6, 2: 4, 3: 2, 4: 1}, _walkers),
     "new seat": ConversationKind(4, (20, 60), {1: 2, **_FEW}, _new_seat),
     "shared seat": ConversationKind(3, (20, 60), _FEW, _shared_seat),
     "speakerphone": ConversationKind(3, (30, 70), {2: 1, 3: 3, 4: 3, 5: 2}, _speakerphone),
     "close seats": ConversationKind(3, (25, 60), _FEW, _close_seats),
     "turning array": ConversationKind(3, (20, 60), {1: 1, **_FEW}, _turning_array),
+    "facing array": ConversationKind(3, (12, 30), {2: 3, 3: 1}, _facing_array),
     "noise behind": ConversationKind(4, (10, 50), {1: 3, **_FEW}, _table, 0.15, 1.0),
     "noise only": ConversationKind(4, (3, 30), {0: 1}, _nobody, 0.5, 0.55),
+    "brief noise": ConversationKind(4, (1, 4), {0: 1}, _nobody, 0.8, 0.6),
 }
 
 

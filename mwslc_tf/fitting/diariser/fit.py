@@ -97,9 +97,8 @@ class DiariserFit:
             for _ in range(min(round(scene.steps * STEP_S / _EXCERPT_S[1]), 1)):
                 start_s = self._rng.uniform(0, scene.steps * STEP_S - _EXCERPT_S[0])
                 file_sources(scene, self.scores, notebook, (start_s, start_s + self._rng.uniform(*_EXCERPT_S)))
-            # Strangers from a corpus sound less alike than real company, so the seats would get too little credit.
-            if scene.steps * STEP_S > _EXCERPT_S[1] and scene.people > 1 and scene.has_own_seats:
-                file_sources(scene.with_closer_voices(self._rng.uniform(*_CLOSER_SHARES)), self.scores, notebook)
+            for similar in self._with_closer_voices([scene]):
+                file_sources(similar, self.scores, notebook)
             self._keep(notebook, 1.0)
         _logger.debug("files: %s", DiarisationCounts.total(counts))
         counts = []
@@ -118,9 +117,8 @@ class DiariserFit:
 
     def fit_thresholds(self) -> None:
         """Choose each threshold in turn, for the lowest cost."""
-        self._choose(
-            "merge", lambda scores: [file_errors(one, file_sources(one, scores), scores) for one in self._scenes]
-        )
+        scenes = [*self._scenes, *self._with_closer_voices(self._scenes)]
+        self._choose("merge", lambda scores: [file_errors(one, file_sources(one, scores), scores) for one in scenes])
         clustered = [(scene, file_sources(scene, self.scores)) for scene in self._scenes]
         for name in ("speaker", "activity", "confidence"):
             self._choose(name, lambda scores: [file_errors(scene, sources, scores) for scene, sources in clustered])
@@ -135,6 +133,17 @@ class DiariserFit:
             "stream_confidence",
             lambda scores: [stream.errors(rows, scores.thresholds.stream_confidence) for stream, rows in reported],
         )
+
+    def _with_closer_voices(self, scenes: Sequence[HeardScene]) -> list[HeardScene]:
+        """Return the conversations in which all keep to their own seats, with voices that are more alike.
+
+        Strangers from a corpus sound less alike than real company, so the seats would get too little credit.
+        """
+        return [
+            scene.with_closer_voices(self._rng.uniform(*_CLOSER_SHARES))
+            for scene in scenes
+            if scene.steps * STEP_S > _EXCERPT_S[1] and scene.people > 1 and scene.has_own_seats
+        ]
 
     def _choose(self, name: str, errors_of: Callable[[DiariserScores], list[DiarisationCounts]]) -> None:
         """Move a threshold through its choices for as long as the cost falls by more than chance would make it."""
