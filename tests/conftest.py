@@ -1,10 +1,12 @@
+import gc
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
-from support import DEMO_MIXTURE, babble, write_librimix_source
+from support import DEMO_MIXTURE, babble, warm_context, write_librimix_source
 
 from mwslc_tf.cli.main import main
 from mwslc_tf.data import Corpus, SceneSampler, room_paths
@@ -19,6 +21,15 @@ SLOWEST = (
 )
 
 
+def pytest_configure():
+    """TensorFlow and its graphs are millions of lasting objects, which the collector would search again and again."""
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: not item.nodeid.startswith(SLOWEST))
@@ -28,6 +39,15 @@ def pytest_collection_modifyitems(items):
 def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _forked_workers(_private_cache):
+    """A new interpreter takes longer to start than a test's work takes. cli/test_runs.py has the real workers."""
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.platform != "win32":
+            patch.setattr("mwslc_tf.core.workers.get_context", lambda _: warm_context())
         yield
 
 

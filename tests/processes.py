@@ -1,7 +1,6 @@
 """Run commands in real processes, which start quickly because they are forked from one that has done the imports."""
 
 import itertools
-import multiprocessing
 import os
 import resource
 import signal
@@ -12,12 +11,10 @@ from functools import partial
 from pathlib import Path
 
 import psutil
+from support import warm_context
 
 from mwslc_tf.cli.main import main
 from mwslc_tf.core.interrupts import STOP_SIGNALS
-
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["mwslc_tf.cli.separate", "mwslc_tf.cli.stream", "pytest"])
 
 
 class Command:
@@ -25,7 +22,7 @@ class Command:
 
     def __init__(self, arguments, prepare=None):
         self._log = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
-        self._process = _CONTEXT.Process(target=_run, args=(list(map(str, arguments)), prepare, self._log.name))
+        self._process = warm_context().Process(target=_run, args=(list(map(str, arguments)), prepare, self._log.name))
         self._process.start()
         self.pid = self._process.pid
 

@@ -1,6 +1,7 @@
 """Signals and constants that several test files use."""
 
 import json
+import multiprocessing.forkserver
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,15 @@ SQUARE_POSITIONS = 0.05 * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]
 DEMO_AZIMUTHS = [40.0, 155.0, 280.0]
 BLOCK_S = 0.016  # of a stream's output
 LIBRIMIX_AZIMUTHS = [[20, 100, 150], [170, 60, 120], [75, 135, 30]]
+
+
+def warm_context():
+    """Return a context whose processes start quickly, because they are forked from one that has done the imports."""
+    context = multiprocessing.get_context("forkserver")
+    modules = ["cli.main", "cli.separate", "cli.stream", "data.rooms.builder", "librimix.builder"]
+    context.set_forkserver_preload([*(f"mwslc_tf.{module}" for module in modules), "pytest"])
+    multiprocessing.forkserver.ensure_running()  # If a pool started it, it would pass on the pool's blocked SIGINT.
+    return context
 
 
 def complex_noise(rng, *shape):
