@@ -1,8 +1,10 @@
 """Train small networks for a few steps on the Keras backend in use, from the same weights and on the same batch.
 
-As a program, it takes a folder and the networks' names, and stores each network's results there.
+As a program, it takes a folder, `mwslc` commands in JSON, and the networks' names. It runs the commands, and stores
+each network's results in the folder.
 """
 
+import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 
 from mwslc_tf import networks
 from mwslc_tf.arrays.descriptions import parse_array
+from mwslc_tf.cli.main import main
 from mwslc_tf.core import steering
 from mwslc_tf.fitting.optimizers import build_optimizer
 from mwslc_tf.fitting.refiner_loss import refiner_loss
@@ -103,7 +106,9 @@ def train(name):
 
 
 if __name__ == "__main__":
-    folder, *names = sys.argv[1:]
+    folder, commands, *names = sys.argv[1:]
+    for command in json.loads(commands):
+        assert main(command) == 0
     for name in names:
         model, _, results = train(name)
         np.savez(Path(folder, f"{name}.npz"), **results)

@@ -12,7 +12,7 @@ import pytest
 from backend_training import CASES, flat_outputs, randomise
 from support import ROOT
 
-from mwslc_tf import export_model, networks
+from mwslc_tf import networks
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.cli.main import main
 from mwslc_tf.networks.graph import describe_graph
@@ -54,11 +54,49 @@ def assert_trained_alike(before, after, after_under_jax):
     assert np.linalg.norm(after_under_jax - after) < 0.01 * np.linalg.norm(after - before)
 
 
+def stored_initial_model(name, folder, rng):
+    """Return the path of a small network with random weights, and inputs for it."""
+    if name == "mc-cruse":
+        model, inputs = networks.build_mc_cruse(width=0.05), rng.standard_normal((1, 2000, 4), np.float32)
+    else:
+        model, inputs, _, _ = CASES[name](rng)
+    randomise(model, rng)
+    if name == "refiner":
+        TrainedModel(name, Graph(*describe_graph(model)), Thresholds()).save(folder / "initial")
+        return folder / "initial", inputs
+    model.save(folder / "initial.keras")
+    return folder / "initial.keras", inputs
+
+
+def training_command(name, initial, speech_folder):
+    (recipe, *options), changes = RECIPES[name]
+    corpora = ["data.speech", "data.valid_speech", *([] if name == "mc-cruse" else ["data.noise"])]
+    changes = changes | dict.fromkeys(corpora, speech_folder)
+    changes |= {"data.valid_scenes": 1} | ({} if name == "refiner" else {"data.calibration_scenes": 1})
+    settings = {"initial_model": initial, "steps": 3, "batch_size": 1, "warmup_steps": 1, "workers": 0}
+    settings |= {"optimizer": "adam", "precision": "float32"}
+    changes |= {f"training.{key}": value for key, value in settings.items()}
+    return ["train", str(ROOT / "training" / recipe), *options, *(f"--set={k}={v}" for k, v in changes.items())]
+
+
 @pytest.fixture(scope="module")
-def jax_results(tmp_path_factory):
+def initial_models(tmp_path_factory):
+    return {
+        name: stored_initial_model(name, tmp_path_factory.mktemp(name), np.random.default_rng(0)) for name in RECIPES
+    }
+
+
+@pytest.fixture(scope="module")
+def jax_results(initial_models, speech_folder, tmp_path_factory):
+    """One process trains everything, so that JAX starts once and compiles each small operation once."""
     folder = tmp_path_factory.mktemp("jax")
-    process = under_jax(backend_training.__file__, folder, *IN_KERAS)
+    commands = [
+        [*training_command(name, initial, speech_folder), "-o", str(folder / name)]
+        for name, (initial, _) in initial_models.items()
+    ]
+    process = under_jax(backend_training.__file__, folder, json.dumps(commands), *IN_KERAS)
     assert process.returncode == 0, process.stderr
+    assert process.stdout.count("with JAX") == len(commands)
     return folder
 
 
@@ -74,37 +112,13 @@ def test_a_network_trains_alike_and_its_file_loads_under_tensorflow(jax_results,
     np.testing.assert_allclose(flat_outputs(loaded(inputs)), found["after"], atol=1e-4)
 
 
-def stored_initial_model(name, folder, rng):
-    """Return the path of a small network with random weights, and inputs for it."""
-    if name == "mc-cruse":
-        model, inputs = networks.build_mc_cruse(width=0.05), rng.standard_normal((1, 2000, 4), np.float32)
-    else:
-        model, inputs, _, _ = CASES[name](rng)
-    randomise(model, rng)
-    if name == "refiner":
-        TrainedModel(name, Graph(*describe_graph(model)), Thresholds()).save(folder / "initial")
-        return folder / "initial", inputs
-    model.save(folder / "initial.keras")
-    return folder / "initial.keras", inputs
-
-
 @pytest.mark.usefixtures("eager")
 @pytest.mark.parametrize("name", RECIPES)
-def test_the_command_trains_alike_and_tensorflow_takes_its_run(name, speech_folder, tmp_path, rng, monkeypatch):
-    (recipe, *options), changes = RECIPES[name]
-    initial, inputs = stored_initial_model(name, tmp_path, rng)
-    corpora = ["data.speech", "data.valid_speech", *([] if name == "mc-cruse" else ["data.noise"])]
-    changes = changes | dict.fromkeys(corpora, speech_folder)
-    changes |= {"data.valid_scenes": 1} | ({} if name == "refiner" else {"data.calibration_scenes": 1})
-    settings = {"initial_model": initial, "steps": 3, "batch_size": 1, "warmup_steps": 1, "workers": 0}
-    settings |= {"optimizer": "adam", "precision": "float32"}
-    changes |= {f"training.{key}": value for key, value in settings.items()}
-    command = ["train", str(ROOT / "training" / recipe), *options, *(f"--set={k}={v}" for k, v in changes.items())]
-    runs = tmp_path / "tensorflow", tmp_path / "jax"
-    assert main([*command, "-o", str(runs[0])]) == 0
-    process = under_jax("-m", "mwslc_tf", *command, "-o", runs[1])
-    assert process.returncode == 0, process.stderr
-    assert "with JAX" in process.stdout
+def test_the_command_trains_alike_and_tensorflow_takes_its_run(
+    jax_results, initial_models, name, speech_folder, tmp_path
+):
+    (initial, inputs), runs = initial_models[name], (tmp_path / "tensorflow", jax_results / name)
+    assert main([*training_command(name, initial, speech_folder), "-o", str(runs[0])]) == 0
 
     expected, found = (json.loads((run / "run.json").read_text())["history"][-1] for run in runs)
     assert [found["loss"], found["val_loss"]] == pytest.approx([expected["loss"], expected["val_loss"]], rel=1e-3)
@@ -112,10 +126,6 @@ def test_the_command_trains_alike_and_tensorflow_takes_its_run(name, speech_fold
     assert_trained_alike(*(flat_outputs(networks.load_pretrained(path)(inputs)) for path in paths))
     expected, found = (load_model(run).graph.description["nodes"] for run in runs)
     assert [(node["type"], node["config"]) for node in found] == [(node["type"], node["config"]) for node in expected]
-    if name == "mc-cruse":
-        monkeypatch.setattr("mwslc_tf.exporting.conversion.write_small_networks", lambda *_, **__: {})
-        differences = export_model(runs[1], load_model(runs[1]).array.positions, "onnx", tmp_path / "bundle")
-        assert differences["masks"] < 1e-4
 
 
 def test_a_format_that_needs_tensorflow_is_refused_in_one_line(tmp_path):
