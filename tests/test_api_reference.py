@@ -79,6 +79,7 @@ def test_every_public_name_has_an_entry_with_its_signature(module_name):
             assert f"`{mention}`" in " ".join(entry.split()), name
 
 
+@pytest.mark.usefixtures("eager")
 def test_the_examples_run(tmp_path, monkeypatch, librimix_tree):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "corpora").mkdir()

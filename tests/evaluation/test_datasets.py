@@ -70,7 +70,7 @@ def column(summaries, key):
 
 
 def test_the_first_benchmark_mixtures(reporting_data, tmp_path):
-    summaries = evaluate(tmp_path, reporting_data / "benchmark", "--limit", 4)
+    summaries = evaluate(tmp_path, reporting_data / "benchmark", "--limit", 4, "--no-pesq")
     assert column(summaries, "si_sdr_gain_db") == pinned([15.95, 15.4])
     assert column(summaries, "precision_percent") == column(summaries, "recall_percent") == [100, 100]
     assert column(summaries, "mae_deg") == pytest.approx([0.35, 0.6], abs=0.2)
@@ -78,7 +78,7 @@ def test_the_first_benchmark_mixtures(reporting_data, tmp_path):
 
 def test_eight_measured_microphones_do_not_cancel_the_speakers(reporting_data, tmp_path):
     speech = reporting_data / "benchmark" / "LibriSpeech" / "dev-clean"
-    summaries = evaluate(tmp_path, reporting_data / "measured_room", "--speech", speech, "--limit", 1)
+    summaries = evaluate(tmp_path, reporting_data / "measured_room", "--speech", speech, "--limit", 1, "--no-pesq")
     assert column(summaries, "si_sdr_gain_db") == pinned([10.75, 13.9])
 
 

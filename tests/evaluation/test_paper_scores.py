@@ -7,10 +7,13 @@ from support import plain_si_sdr
 
 from mwslc_tf.cli.main import main
 from mwslc_tf.core.stft import istft, stft
+from mwslc_tf.evaluation.datasets import open_sets
 from mwslc_tf.evaluation.frames import frame_detection_counts, frame_errors
 from mwslc_tf.evaluation.localisation import DetectionCounts
-from mwslc_tf.evaluation.summary import intervals
+from mwslc_tf.evaluation.scoring import Conditions, score_set
+from mwslc_tf.evaluation.summary import intervals, summarise
 from mwslc_tf.librimix import LibriMixSplit
+from mwslc_tf.runtime.model import load_model
 
 GRID = np.arange(181.0)
 
@@ -75,8 +78,9 @@ def test_each_oracle_can_stand_alone_and_frames_are_reported(librimix_tree, tmp_
     assert f"[{low:.1f}, {high:.1f}]" in capsys.readouterr().out
 
 
-def test_the_benchmarks_input_and_oracle_rows_are_near_the_papers(reporting_data, tmp_path):
-    flags = ("--oracle-masks", "--oracle-directions", "--beamformer", "mvdr", "--limit", 12)
-    two, three = (entry["summary"] for entry in evaluate(tmp_path, reporting_data / "benchmark", *flags))
+def test_the_benchmarks_input_and_oracle_rows_are_near_the_papers(reporting_data):
+    conditions = Conditions("mvdr", oracle_directions=True, oracle_masks=True, estoi=False, pesq=False)
+    model, sets = load_model("steered"), open_sets(reporting_data / "benchmark")
+    two, three = (summarise(score_set(name, cases[:12], model, conditions)) for name, cases in sets.items())
     assert [two["input_si_sdr_db"], three["input_si_sdr_db"]] == pytest.approx([-5.46, -8.14], abs=1.5)
     assert [two["si_sdr_gain_db"], three["si_sdr_gain_db"]] == pytest.approx([6.60, 7.33], abs=1.5)
