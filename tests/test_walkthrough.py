@@ -7,6 +7,11 @@ import pytest
 from nbclient import NotebookClient
 from support import ROOT
 
+# The conversion of the small networks is slow, and tests/exporting covers it.
+SHORTCUT = """
+from mwslc_tf.exporting import conversion
+conversion.write_small_networks = lambda *_, **__: {}
+"""
 SUMMARY = """
 import json
 values = {"scores": {name: float(score) for name, score in scores.items()}, "differences": differences}
@@ -29,6 +34,8 @@ def test_it_is_stored_without_outputs(notebook):
 def test_it_runs_and_its_beamformer_and_export_separate(notebook, tmp_path, monkeypatch):
     for variable in ("TMPDIR", "IPYTHONDIR", "JUPYTER_DATA_DIR"):  # the last hides a user's own "python3" kernel
         monkeypatch.setenv(variable, str(tmp_path))
+    export = next(number for number, cell in enumerate(notebook.cells) if "= export_model(" in cell.source)
+    notebook.cells.insert(export, nbformat.v4.new_code_cell(SHORTCUT))
     notebook.cells.append(nbformat.v4.new_code_cell(SUMMARY))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     values = json.loads(notebook.cells[-1].outputs[-1].text)

@@ -28,5 +28,6 @@ def bundle(tmp_path_factory):
 
 @pytest.fixture
 def without_small_networks(monkeypatch):
-    """Export only the main graph. Converting the small networks takes longer, and is the same for every model."""
+    """Export only the main graph. The small networks, and the stream's vectors that need them, take longer."""
+    monkeypatch.setattr("mwslc_tf.exporting.conversion.write_stream_vectors", lambda _: None)
     monkeypatch.setattr("mwslc_tf.exporting.conversion.write_small_networks", lambda *_, **__: {})

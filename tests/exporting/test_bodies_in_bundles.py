@@ -24,7 +24,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("head")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mwslc_tf.exporting.conversion.write_small_networks", lambda *_, **__: {})
-        assert export_model("steered", HEAD, "tflite", folder, slots=2)["masks"] < 1e-4
+        assert export_model("steered", HEAD, "tflite", folder, frames=8, slots=2)["masks"] < 1e-4
     return folder
 
 

@@ -260,7 +260,7 @@ def test_overwriting_replaces_the_bundle_and_keeps_other_files(bundle, tmp_path)
     (folder / "notes.txt").write_text("mine")
     with pytest.raises(InputError, match="already holds a bundle"):
         export_model("steered", DEMO_ARRAY, "numpy", folder)
-    export_model("steered", "linear:2:0.1", "numpy", folder, overwrite=True)
+    export_model("mc-cruse", "linear:4:0.05", "numpy", folder, overwrite=True)
     assert {path.name for path in folder.iterdir()} == {
         "bundle.json",
         "model.json",

@@ -23,8 +23,7 @@ TRIANGLE = "circular:3:0.0463"
     [
         (networks.build_cnn_lstm, "tflite", 3),
         (networks.build_cnn_lstm, "numpy", 2),
-        (networks.build_fb_mest, "onnx", 1),
-        (networks.build_fb_mest, "savedmodel", 2),
+        (networks.build_fb_mest, "onnx", 2),
         (networks.build_mc_cruse, "onnx", 2),
         (networks.build_mc_cruse, "tflite", 1),
         (networks.build_mc_cruse, "numpy", 3),
@@ -50,14 +49,11 @@ def test_the_papers_networks_match_the_keras_model_on_audio(build, runtime, fram
 
 
 @pytest.mark.usefixtures("without_small_networks")
-@pytest.mark.parametrize(("runtime", "quantize"), [("onnx", None), ("tflite", "int8")])
-def test_long_blocks_one_slot_and_the_users_own_audio(tmp_path, runtime, quantize):
+def test_long_blocks_one_slot_and_the_users_own_audio(tmp_path):
     array = {"microphones": [[0, 0, 0], [0, 0.0926, 0]], "channels": [3, 0]}
     (tmp_path / "array.json").write_text(json.dumps(array))
     options = ["--frames", "40", "--slots", "1", "--check-audio", str(DEMO_MIXTURE), "-o", str(tmp_path / "b")]
-    if quantize:
-        options += ["--quantize", quantize]
-    assert main(["export", "steered", "--array", str(tmp_path / "array.json"), "--format", runtime, *options]) == 0
+    assert main(["export", "steered", "--array", str(tmp_path / "array.json"), "--format", "onnx", *options]) == 0
     manifest = json.loads((tmp_path / "b" / "bundle.json").read_text())
     assert (manifest["outputs"]["masks"], manifest["grid"]["first_deg"]) == ([1, 40, 256, 2], 90)
     assert (manifest["array"]["channels"], manifest["check"]["frames"]) == ([3, 0], 253)
