@@ -22,6 +22,7 @@ from mwslc_tf.backend.diarisation.evidence import (
 from mwslc_tf.backend.tracking.heading import Heading
 from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.backend.voices.features import EMBEDDING_SIZE
+from mwslc_tf.backend.voices.harmonicity import CLEAN_HARMONICITY
 from mwslc_tf.core.geometry import angular_distance, normalised
 from mwslc_tf.core.sphere import Sphere
 
@@ -253,7 +254,8 @@ class Clusters:
             *log_seconds(np.array([own.active_s, own.alone_s, own.speech_s, own.voice_s, own.active_s / own.segments])),
             *(np.array([own.activity, own.dominance, own.analysed_s]) / own.active_s),
             np.log(own.likelihood / own.active_s),
-            *(np.array([own.speech_s, own.harmonic_s]) / (own.analysed_s + _TINY_S)),
+            own.speech_s / (own.analysed_s + _TINY_S),
+            np.minimum(own.harmonic_s / (own.analysed_s + _TINY_S), CLEAN_HARMONICITY),
             np.log1p(own.speed_deg_s / own.active_s),
             np.log1p(np.degrees(np.sqrt(np.maximum(variance, 0)))),
             stillness,

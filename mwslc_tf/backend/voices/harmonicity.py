@@ -9,6 +9,7 @@ from mwslc_tf.backend.locating.step_peaks import step_means
 from mwslc_tf.core.stft import FREQUENCIES
 
 NOISE_HARMONICITY, VOICED_HARMONICITY = 0.17, 0.32  # Whispers reach the first by chance, and most speech the second.
+CLEAN_HARMONICITY = 0.44  # This is the mean of clean speech. A purer tone is no more like a voice.
 _BAND = slice(3, 80)  # These bins cover 90 to 2500 Hz.
 _ENVELOPE_BINS = 11
 _PERIODS_S = np.arange(1 / 444, 1 / 73, 1 / 8000)
