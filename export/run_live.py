@@ -14,13 +14,17 @@ import numpy as np
 from live.chain import Chain
 
 
-def open_chain(bundle: Path, manifest: dict[str, Any], refines: bool = True) -> Chain:
-    """Return a new chain of tracker, beamformer and, if `refines` is true, refiner, for one recording."""
+def check_bundle(manifest: dict[str, Any]) -> None:
+    """Exit with an error unless the bundle has what this program needs."""
     versions = {
         manifest.get("small_networks", {}).get(name, {}).get("version") for name in ("voice-check", "causal-refiner")
     }
     if manifest["runtime"] not in ("tflite", "onnx", "savedmodel") or "sphere" not in manifest or versions != {1}:
         sys.exit("this program needs `steered` with its small networks, exported to tflite, onnx or savedmodel")
+
+
+def open_chain(bundle: Path, manifest: dict[str, Any], refines: bool = True) -> Chain:
+    """Return a new chain of tracker, beamformer and, if `refines` is true, refiner, for one recording."""
     open_runtime = import_module(f"run_{manifest['runtime']}").open_runtime
     return Chain(open_runtime(bundle), lambda name: open_runtime(bundle / "small_networks" / name), manifest, refines)
 
@@ -57,6 +61,7 @@ def main() -> None:
     options = parser.parse_args()
     try:
         manifest = client.read_manifest(options.bundle)
+        check_bundle(manifest)
         if options.recording is None:
             run_test_vectors(options.bundle, manifest)
             return
