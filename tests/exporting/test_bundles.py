@@ -217,7 +217,7 @@ def cut(path):
         ("onnx", lambda folder: (folder / "model.onnx").unlink(), "model.onnx is missing"),
         ("onnx", lambda folder: (folder / "bundle.json").unlink(), "lacks bundle.json"),
         ("onnx", lambda folder: cut(folder / "bundle.json"), "not valid JSON"),
-        ("onnx", lambda folder: edit_manifest(folder, version=2), "format version 2, and this release reads 1"),
+        ("onnx", lambda folder: edit_manifest(folder, version=3), "format version 3, and this release reads 2"),
         ("onnx", lambda folder: edit_manifest(folder, runtime="coreml"), "upgrade"),
         ("onnx", lambda folder: edit_manifest(folder, inputs={}), "is damaged"),
     ],

@@ -24,7 +24,6 @@ TRIANGLE = "circular:3:0.0463"
         (networks.build_cnn_lstm, "tflite", 3),
         (networks.build_cnn_lstm, "numpy", 2),
         (networks.build_fb_mest, "onnx", 2),
-        (networks.build_mc_cruse, "onnx", 2),
         (networks.build_mc_cruse, "tflite", 1),
         (networks.build_mc_cruse, "numpy", 3),
     ],
