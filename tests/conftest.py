@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import sys
 from pathlib import Path
@@ -49,6 +50,15 @@ def _forked_workers(_private_cache):
         if sys.platform != "win32":
             patch.setattr("mwslc_tf.core.workers.get_context", lambda _: warm_context())
         yield
+
+
+@pytest.fixture(autouse=True)
+def _same_log_level():
+    """The commands set the package's log level, which would hide warnings from later tests."""
+    logger = logging.getLogger("mwslc_tf")
+    level = logger.level
+    yield
+    logger.setLevel(level)
 
 
 @pytest.fixture
