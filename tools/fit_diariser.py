@@ -53,7 +53,6 @@ _PER_ROUND = {  # This many scenes of each generator and kind make a round.
     ("package", "brief noise"): 16,
     ("package", "facing array"): 5,
 }
-_STREAMED_SHARE, _LONGEST_STREAM_S = 0.16, 100  # A stream takes about ten times as long to try as a file.
 _HAS_STREAMS = (False, False, True, True, False, True)  # The fit alternates trials and regressions this many times.
 
 
@@ -100,6 +99,16 @@ def truth_of(scene: BenchmarkScene) -> SceneTruth:
     return SceneTruth([person.turns or person.segments for person in scene.people], scene.segments, towards, None)
 
 
+def streamed_share(scene: HeardScene) -> float:
+    """Return the chance that a scene is also tried as a stream, which takes about ten times as long as a file.
+
+    The rounds have more changes of seat than life has. That would make a stream quick to take a newcomer for one.
+    """
+    if "long table" in scene.name:
+        return 0.0
+    return 0.04 if "new seat" in scene.name.replace("_", " ") else 0.16
+
+
 def main() -> None:
     """Fit the scores, and write them."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -115,7 +124,7 @@ def main() -> None:
     source = SceneSource(options.data, options.cache, model)
     scenes = [scene for number in tqdm(range(options.rounds), disable=None) for scene in source.round(number)]
     rng = np.random.default_rng(_SEED)
-    streamed = [one for one in scenes if rng.random() < _STREAMED_SHARE and STEP_S * one.steps < _LONGEST_STREAM_S]
+    streamed = [scene for scene in scenes if rng.random() < streamed_share(scene)]
     scores = DiariserFit(model, scenes, streamed, blank_scores(), is_anchored=False).run(_HAS_STREAMS)
     options.output.write_text(json.dumps(scores.to_json(), separators=(",", ":")) + "\n")
 

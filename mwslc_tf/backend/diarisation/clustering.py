@@ -36,23 +36,31 @@ class SourceCluster:
     reason: str | None
 
 
-def agglomerate(clusters: Clusters, pair: Classifier, threshold: float, known: int = 0) -> tuple[Clusters, np.ndarray]:
+def agglomerate(
+    clusters: Clusters, pair: Classifier, threshold: float, known: int = 0, reluctance: np.ndarray | None = None
+) -> tuple[Clusters, np.ndarray]:
     """Merge the likeliest pair of clusters, in place, while its log odds reach the threshold.
 
     Return the remaining clusters, and each former cluster's number among them. The first `known` clusters are already
-    known not to merge as they are.
+    known not to merge as they are. A pair's log odds are lowered by the lesser of its two `reluctance`s (clusters,),
+    and a merged cluster keeps the greater.
     """
     numbers, log_odds = np.arange(len(clusters)), np.full((len(clusters), len(clusters)), -np.inf)
-    first, second = np.nonzero((numbers[:, None] < numbers) & (numbers >= known))
+    reluctant = np.zeros(len(clusters)) if reluctance is None else reluctance.copy()
+
+    def score(first: np.ndarray, second: np.ndarray) -> None:
+        penalties = np.minimum(reluctant[first], reluctant[second])
+        log_odds[first, second] = pair.log_odds(clusters.pair_cues(first, second)) - penalties
+
     owners, is_left = numbers.copy(), np.ones(len(clusters), bool)
-    log_odds[first, second] = pair.log_odds(clusters.pair_cues(first, second))
+    score(*np.nonzero((numbers[:, None] < numbers) & (numbers >= known)))
     while log_odds.max(initial=-np.inf) >= threshold:
         kept, merged = sorted(divmod(int(log_odds.argmax()), len(clusters)))
         clusters.merge(kept, merged)
-        owners[owners == merged], is_left[merged] = kept, False
+        owners[owners == merged], is_left[merged], reluctant[kept] = kept, False, reluctant[[kept, merged]].max()
         log_odds[[kept, merged]] = log_odds[:, [kept, merged]] = -np.inf
         others = np.flatnonzero(is_left & (numbers != kept))
-        log_odds[kept, others] = pair.log_odds(clusters.pair_cues(np.full(len(others), kept), others))
+        score(np.full(len(others), kept), others)
     return clusters.taken(np.flatnonzero(is_left)), (np.cumsum(is_left) - 1)[owners]
 
 

@@ -143,7 +143,7 @@ class OnlineDiariser:
         self._analyse(segments)
         self._tracker.begin_chunk()
         settled, members = self._with(self._settled, self._settled_members, segments, self._thresholds.settle)
-        view, owners = agglomerate(settled.taken(np.arange(len(settled))), self._scores.pair, self._thresholds.merge)
+        view, owners = self._merged(settled.taken(np.arange(len(settled))), members, self._thresholds.merge)
         self._view, self._view_members = view, regrouped([list(own) for own in members], owners)
         self._attribute(view, self._view_members, founds=True)
 
@@ -173,8 +173,18 @@ class OnlineDiariser:
             members.append([attribution])
         extended = clusters.extended(segments, self._tracker.steps * STEP_S)
         threshold = self._thresholds.merge if threshold is None else threshold
-        merged, owners = agglomerate(extended, self._scores.pair, threshold, known=len(clusters))
+        merged, owners = self._merged(extended, members, threshold, known=len(clusters))
         return merged, regrouped(members, owners)
+
+    def _merged(
+        self, clusters: Clusters, members: list[list[Attribution]], threshold: float, known: int = 0
+    ) -> tuple[Clusters, np.ndarray]:
+        """Return `agglomerate`'s result, in which two clusters that both have an identity need more evidence.
+
+        A stream cannot know yet whether someone who seems to have changed seats will speak from the old one again.
+        """
+        has_identity = np.array([any(one.founded for one in own) for own in members], float)
+        return agglomerate(clusters, self._scores.pair, threshold, known, self._thresholds.reluctance * has_identity)
 
     def _attribute(
         self, clusters: Clusters, members: list[list[Attribution]], founds: bool
@@ -186,8 +196,12 @@ class OnlineDiariser:
         if not members:
             return {}
         newcomers, all_log_odds = {}, self._scores.source.log_odds(clusters.source_cues()).tolist()
-        for own, log_odds, likelihood in zip(members, all_log_odds, clusters.mean_likelihoods.tolist(), strict=True):
-            if founds and log_odds >= self._thresholds.new_id and not any(one.founded for one in own):
+        # An identity cannot be withdrawn, so it needs a margin. That shrinks as less evidence is still to come.
+        margins = (self._thresholds.new_id - self._thresholds.speaker) * np.exp(-2 * clusters.active_s / HORIZON_S)
+        for own, log_odds, likelihood, margin in zip(
+            members, all_log_odds, clusters.mean_likelihoods.tolist(), margins.tolist(), strict=True
+        ):
+            if founds and log_odds >= self._thresholds.speaker + margin and not any(one.founded for one in own):
                 self._people += 1
                 max(own, key=lambda one: one.active_s).founded = Person(self._people)
             people = sorted((one.founded for one in own if one.founded), key=lambda person: person.number)

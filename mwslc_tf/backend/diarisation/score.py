@@ -52,8 +52,9 @@ class DecisionThresholds:
 
     merge: float = -0.5  # Two clusters are one source from these log odds on.
     speaker: float = 0.0  # A cluster is a speaker from these log odds on.
-    new_id: float = 2.0  # A stream's cluster needs these to get an id, which cannot be withdrawn.
+    new_id: float = 2.0  # A stream's cluster needs these at first to get an id.
     settle: float = 4.0  # A stream's clusters merge for good from these on.
+    reluctance: float = 2.0  # Two of them that both have an id need this much more.
     activity: float = 0.4  # Steps with this activity form speech segments.
     confidence: float = 0.5  # A file's speech segment needs this confidence.
     stream_confidence: float = 0.7  # A stream's needs this, before its end is known.

@@ -43,6 +43,7 @@ _CHOICES = {
     "confidence": (0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
     "new_id": (1.0, 1.5, 2.0, 2.5, 3.0),
     "settle": (3.0, 4.0, 5.0),
+    "reluctance": (0.0, 1.0, 2.0, 3.0, 4.0),
     "stream_confidence": (0.4, 0.5, 0.6, 0.7, 0.8, 0.9),
 }
 _ANY_SEGMENT = TrackletSegment.at_rest(0, np.ones(1), np.array([1.0, 0, 0]))
@@ -126,7 +127,7 @@ class DiariserFit:
         def stream_errors(scores: DiariserScores) -> list[DiarisationCounts]:
             return [one.errors(one.confidences(scores), scores.thresholds.stream_confidence) for one in self._streams]
 
-        for name in ("new_id", "settle"):
+        for name in ("new_id", "settle", "reluctance"):
             self._choose(name, stream_errors)
         reported = [(stream, stream.confidences(self.scores)) for stream in self._streams]
         self._choose(
