@@ -91,6 +91,7 @@ def test_it_resumes_only_with_its_own_parts(run, recipe):
         fitting.train(recipe, run, build=lambda *size: build(*size, channels=8), loss=offset_error)
 
 
+@pytest.mark.usefixtures("eager")
 def test_an_own_network_takes_the_recipes_loss_and_an_earlier_runs_weights(run, recipe, tmp_path):
     changes = {"training.initial_model": run, "training.loss": "mse+mask", "training.epochs": 1}
     fitting.train(recipe, tmp_path, build=build, changes=changes | {"training.learning_rate": 1e-4})
@@ -181,6 +182,7 @@ def test_the_loop_for_several_workers_calls_back_as_fit_does():
     assert "".join(calls) == "([..])"
 
 
+@pytest.mark.usefixtures("eager")
 def test_the_manuals_example_runs(recipe, tmp_path, monkeypatch):
     example, saving = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "training.md").read_text(), re.DOTALL)
     small = {f"{table}.{key}": value for table, values in recipe.items() for key, value in values.items()}

@@ -68,15 +68,15 @@ def test_a_recipe_builds_a_network_of_the_shipped_size(name, corpora, tmp_path):
 
 def test_a_refiner_makes_the_few_tracks_that_it_needs_and_shares_them(tmp_path, corpora, eager):
     tracks = tmp_path / "tracks"
-    changes = QUICK | TINY_REFINER | corpora | {"data.tracks": tracks, "data.first_scene": 1}
+    changes = QUICK | TINY_REFINER | corpora | {"data.tracks": tracks, "data.first_scene": 2}
     run = fitting.train(recipe_of("refiner"), tmp_path / "run", changes=changes)
-    assert [path.name for path in tracks.glob("*.done")] == ["0000001.done"]
+    assert [path.name for path in tracks.glob("*.done")] == ["0000002.done"]
     assert any((run / "examples" / "validation").glob("*.npy"))
     (stage,) = load_model(run).provenance["stages"]
     assert stage["steps"] == 1
     assert abs(stage["added_si_sdr_db"]) < 0.2  # An untrained refiner passes the beamformer's output.
 
-    first = tracks / "0000001-0.npy"
+    first = tracks / "0000002-0.npy"
     made = first.stat().st_mtime_ns
     task_of("refiner", tmp_path / "longer", changes | {"training.steps": 3}).training_batches(2)
     assert len(list(tracks.glob("*.done"))) == 2

@@ -45,7 +45,7 @@ def command(tmp_path, one_array_bank, speech_folder):
         optimizer = "adam"
         learning_rate = 0.01
         warmup_steps = 0
-        steps_per_epoch = 10
+        steps_per_epoch = 3
         epochs = 4
     """)
     return ["train", str(tmp_path / "tiny.toml"), "-o", str(tmp_path / "run")]
@@ -56,6 +56,7 @@ def log(run):
         return [{key: float(value) for key, value in row.items()} for row in csv.DictReader(file)]
 
 
+@pytest.mark.usefixtures("eager")  # Only the first start, in its own process, traces a graph.
 def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_audio):
     run = tmp_path / "run"
     environment = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
@@ -73,7 +74,7 @@ def test_a_killed_run_resumes_learns_and_can_be_used(command, tmp_path, demo_aud
     assert main(command) == 0
     after = log(run)
     assert after[: len(before)] == before
-    assert [row["steps"] for row in after] == [10, 20, 30, 40]
+    assert [row["steps"] for row in after] == [3, 6, 9, 12]
     best = min(after, key=lambda row: row["val_loss"])
     assert best["val_loss"] < after[0]["val_loss"]
 
