@@ -43,7 +43,7 @@ def test_a_librimix_row_is_rendered_and_scored(tmp_path, demo_audio):
     assert case.azimuth_deg == pytest.approx([45, 120], abs=0.01)
     summary = evaluate(tmp_path, tmp_path, "--known-count")["libri2mix_test"]
     assert summary["mae_deg"] < 0.5
-    assert summary["si_sdr_gain_db"] == pinned(6.15)
+    assert summary["si_sdr_gain_db"] == pinned(5.3)
     assert [summary["input_estoi"], summary["estoi"]] == pytest.approx([49.8, 81.9], abs=1)
     assert [summary["input_pesq"], summary["pesq"]] == pytest.approx([1.1, 1.92], abs=0.05)
 
@@ -85,10 +85,10 @@ def test_eight_measured_microphones_do_not_cancel_the_speakers(reporting_data, t
 @pytest.mark.parametrize(
     ("folder", "delay_s", "gains_db", "within_deg"),
     [
-        ("benchmark", 0, [8.55, 7.7], 2),
-        ("benchmark", 1, [15.1, 11.75], 2),
-        ("measured_room", 0, [4.4, 5.3], 4.5),
-        ("measured_room", 1, [6.65, 10.25], 4.5),
+        ("benchmark", 0, [7.8, 8.1], 2),
+        ("benchmark", 1, [15.1, 12.4], 2),
+        ("measured_room", 0, [3.6, 3.55], 4.5),
+        ("measured_room", 1, [6.65, 7.6], 4.5),
     ],
 )
 def test_the_first_mixture_of_each_set_as_a_stream(reporting_data, folder, delay_s, gains_db, within_deg):

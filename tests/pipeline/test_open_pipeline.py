@@ -36,13 +36,13 @@ def test_silence_has_masks_for_nobody_unless_directions_are_given():
     assert [one.audio.any() for one in separator.separate(silence, 16000, directions=[10, 90]).speakers] == [False] * 2
 
 
-@pytest.mark.parametrize("seconds", [3, 31])
-def test_directions_give_exactly_those_talkers_in_that_order(scene, seconds):
+@pytest.mark.parametrize(("seconds", "si_sdr_db"), [(3, 18.75), (31, 17.75)])
+def test_directions_give_exactly_those_talkers_in_that_order(scene, seconds, si_sdr_db):
     audio, references = (np.pad(part, ((0, 16000 * (seconds - 3)), (0, 0))) for part in scene)
     speakers = Separator(SQUARE).separate(audio, 16000, directions=[155, 40, -70]).speakers
     assert [one.azimuth_deg for one in speakers] == pytest.approx([155, 40, 290], abs=1e-3)
     assert [bool(one.segments) for one in speakers] == [True, True, False]
-    assert plain_si_sdr(np.transpose([one.audio for one in speakers[1::-1]]), references).min() == pinned(17.05)
+    assert plain_si_sdr(np.transpose([one.audio for one in speakers[1::-1]]), references).min() == pinned(si_sdr_db)
 
 
 def test_the_command_takes_directions(scene, tmp_path):

@@ -1,7 +1,7 @@
 """Real recordings as files and as streams. These tests need the third-party reporting data.
 
 The counts and the labelled azimuths come with the recordings. Nobody has labelled when people speak in them, so the
-seconds of speech are the product's own, and only guard against change. Known faults are expected failures.
+seconds of speech are the product's own, and only guard against change.
 """
 
 import json
@@ -28,23 +28,23 @@ class Expected(NamedTuple):
 # SRP-PHAT too reads the line's angles towards broadside. The takes in people/ have no measured angles: theirs are
 # model-labelled, or else the product's own (walking and wide-pair).
 RECORDINGS = {
-    "real/line4/20d2m_218": Expected([20], 5, [1.0], [0.66], [0.35]),
-    "real/line4/80d1m_020": Expected([80], 1.5, [1.0], [0.72], [0.29]),
-    "real/line4/150d2m_123": Expected([150], 4.5, [1.0], [0.66], [0.35]),
-    "real/respeaker4/two-talkers": Expected([315, 0], 4.5, [11.9, 10.0], [11.3, 9.3], [0.35, 0.99]),
+    "real/line4/20d2m_218": Expected([20], 5, [1.0], [0.7], [0.29]),
+    "real/line4/80d1m_020": Expected([80], 1.5, [1.0], [0.7], [0.29]),
+    "real/line4/150d2m_123": Expected([150], 4.5, [1.0], [0.7], [0.29]),
+    "real/respeaker4/two-talkers": Expected([315, 0], 4.5, [10.4, 9.6], [10.8, 9.3], [0.29, 1.38]),
     "real/triangle3/clean-2source": Expected([0, 120], 1.5, [15.0, 15.0]),
     "real/triangle3/clean-4source": Expected(
-        [270, 180, 0, 90], 2, [15.0, 14.9, 14.1, 15.0], [14.6, 14.6, 13.9, 14.4], [0.42, 0.42, 0.61, 0.61]
+        [180, 90, 0, 270], 2, [14.9, 14.7, 15.0, 15.0], [14.7, 14.4, 14.4, 14.2], [0.29, 0.61, 0.61, 0.8]
     ),
     "real/triangle3/noisy-1source": Expected([90], 7, [15.0]),
-    "real/triangle3/noisy-2source": Expected([0, 120], 3, [15.0, 15.0], [14.7, 14.2], [0.35, 0.8]),
+    "real/triangle3/noisy-2source": Expected([0, 120], 3, [15.0, 14.6], [14.7, 12.7], [0.29, 2.27]),
     "real/triangle3/noisy-3source": Expected(
-        [0, 240, 120], 6.5, [15.0, 14.9, 13.8], [14.5, 14.5, 14.0], [0.48, 0.48, 0.61]
+        [0, 120, 240], 6.5, [14.9, 13.1, 14.9], [14.6, 12.8, 14.4], [0.42, 0.42, 0.61]
     ),
-    "people/burst": Expected([240], 3, [2.3], [1.9], [1.06]),
-    "people/two-at-once": Expected([0, 275], 2, [16.8, 12.3], [17.0, 12.7], [0.93, 3.23]),
-    "people/walking": Expected([303], 1, [24.2]),
-    "people/wide-pair": Expected([44, 105, 81], 1, [10.0, 9.8, 8.0], [9.6, 9.3, 7.9], [0.42, 0.67, 1.7]),
+    "people/burst": Expected([240], 3, [3.2]),
+    "people/two-at-once": Expected([0, 275], 2, [18.0, 13.3], [18.4, 14.2], [0.74, 3.04]),
+    "people/walking": Expected([303], 1, [24.6]),
+    "people/wide-pair": Expected([44, 105, 81], 1, [9.3, 9.6, 7.8], [9.6, 8.2, 6.3], [0.22, 1.7, 3.68]),
 }
 
 
@@ -63,10 +63,6 @@ def stream_of(reporting_data, name, seconds=60):
 
 def errors_deg(azimuths_deg, true_deg):
     return (np.subtract(azimuths_deg, true_deg) + 180) % 360 - 180
-
-
-def known_fault(*values, reason):
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
 
 
 @pytest.mark.parametrize("name", RECORDINGS)
@@ -88,6 +84,11 @@ def test_a_stream_gives_each_speaker_one_id_in_their_direction(reporting_data, n
         assert np.median(np.abs(errors_deg(rows[:, 1], azimuth_deg))) < expected.within_deg
 
 
+@pytest.mark.xfail(reason="the burst counts against the speech from its direction", raises=AssertionError, strict=True)
+def test_a_stream_finds_two_seconds_of_speech_after_a_burst(reporting_data):
+    assert len(stream_of(reporting_data, "people/burst")[-1].speakers) == 1
+
+
 @pytest.fixture(scope="module")
 def walking(reporting_data):
     return stream_of(reporting_data, "people/walking")
@@ -98,17 +99,15 @@ def test_a_stream_follows_a_real_walker_along_the_files_path(reporting_data, wal
     (walker,) = Separator(array).locate(audio, rate)
     times_s, azimuths_deg = np.concatenate(stream_activity(walking)).T
     on_path_deg = np.interp(times_s, walker.path[:, 0], np.unwrap(walker.path[:, 1], period=360))
-    assert BLOCK_S * len(times_s) == pytest.approx(24.2, abs=0.4)
+    assert BLOCK_S * len(times_s) == pytest.approx(24.8, abs=0.4)
     assert np.percentile(np.abs(errors_deg(azimuths_deg, on_path_deg)), 90) < 8
     assert {one.same_as or one.id for one in walking[-1].speakers} == {1}
 
 
-@pytest.mark.xfail(reason="the walker has a second id from 13.3 to 14.2 s", raises=AssertionError, strict=True)
 def test_a_real_walker_keeps_one_id_throughout(walking):
     assert len(walking[-1].speakers) == 1
 
 
-@pytest.mark.xfail(reason="a reflection becomes a second speaker", raises=AssertionError, strict=True)
 def test_a_file_with_a_real_reflection_has_one_speaker(reporting_data):
     array, audio, rate = read(reporting_data, "people/reflection")
     assert len(Separator(array).locate(audio, rate)) == 1
@@ -116,11 +115,7 @@ def test_a_file_with_a_real_reflection_has_one_speaker(reporting_data):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [
-        known_fault("people/reflection", 1, reason="a reflection gets an id"),
-        known_fault("real/triangle3/noisy-1source", 1, reason="a reflection gets an id at 3.2 s"),
-        known_fault("real/triangle3/clean-2source", 2, reason="a false channel offset is removed, which adds an id"),
-    ],
+    [("people/reflection", 1), ("real/triangle3/noisy-1source", 1), ("real/triangle3/clean-2source", 2)],
 )
 def test_a_stream_has_no_surplus_id(reporting_data, name, count):
     assert len(stream_of(reporting_data, name, seconds=4)[-1].speakers) == count

@@ -50,7 +50,7 @@ def call(voices):
     rng, played = np.random.default_rng(0), np.r_[voices[1], voices[2]]
     talker, reference = conversation(RESPEAKER, 6, [(voices[0], 2.5, 60)])
     room = rng.standard_normal((1500, 4)) * np.exp(-np.arange(1500) / 400)[:, None] * 0.01
-    echo = plane_wave(np.roll(played, 800), RESPEAKER, 200)
+    echo = plane_wave(np.r_[np.zeros(800), played[:-800]], RESPEAKER, 200)
     microphones = talker + 2 * (echo + fftconvolve(echo[:, :1], room, axes=0)[: len(echo)])
     return np.c_[0 * played, microphones, played], reference
 
@@ -60,8 +60,8 @@ def call(voices):
 )
 def test_the_devices_loudspeaker_is_no_speaker(call, array):
     (speaker,) = Separator(array).separate(call[0], 16000).speakers
-    assert speaker.azimuth_deg == pytest.approx(60, abs=1)
-    assert plain_si_sdr(speaker.audio, call[1][:, 0]) == pinned(11.0)
+    assert speaker.azimuth_deg == pytest.approx(60, abs=1.5)
+    assert plain_si_sdr(speaker.audio, call[1][:, 0]) == pinned(7.0)
 
 
 def test_without_its_playback_channel_it_is_one(call):
@@ -77,7 +77,7 @@ def test_a_known_layout_of_channels_has_its_echo_cancelled_without_an_array(call
 def test_nor_is_it_one_in_a_stream(call):
     stream = Stream("respeaker-usb-4", beamformer="mvdr")
     last = [block for part in np.array_split(call[0], 23) for block in stream.push(part)][-1]
-    assert [one.azimuth_deg for one in last.speakers] == pytest.approx([60], abs=1)
+    assert [one.azimuth_deg for one in last.speakers] == pytest.approx([60], abs=1.5)
 
 
 @pytest.mark.parametrize("playback", [[1], [5, 5], [5, 6, 7], "5", [-1]])

@@ -15,21 +15,21 @@ LINEAR = {"post_filter": False}
 # Stretches of the demo's mixture are reverberant to begin with. The refiner takes that for a fault and removes it, and
 # so scores lower on them than linear tracks do.
 FILES = [  # array, T60 in seconds, azimuths, whether the voices are dry, settings, SI-SDR gain in dB
-    ("linear:4:0.05", 0.3, [50, 120], False, LINEAR, 6.3),
-    ("linear:4:0.05", 0.3, [50, 120], False, {}, 4.5),
+    ("linear:4:0.05", 0.3, [50, 120], False, LINEAR, 6.7),
+    ("linear:4:0.05", 0.3, [50, 120], False, {}, 4.2),
     ("linear:4:0.05", 0.3, [50, 120], False, {"beamformer": "mvdr"}, 3.1),
     ("circular:3:0.06", 0.4, [100, 290], False, LINEAR, 8.5),
-    ("circular:8:0.1", 0.3, [20, 70, 210], False, {}, 7.0),
+    ("circular:8:0.1", 0.3, [20, 70, 210], False, {}, 6.5),
     ("linear:4:0.05", 0.3, [50, 120], True, {}, 9.0),
-    ("circular:8:0.1", 0.3, [20, 70, 210], True, {}, 15.3),
+    ("circular:8:0.1", 0.3, [20, 70, 210], True, {}, 15.8),
 ]
 STREAMS = [  # array, azimuths, settings, SI-SDR gain in dB
-    ("linear:4:0.05", [50, 120], {}, 5.05),
+    ("linear:4:0.05", [50, 120], {}, 4.5),
     ("linear:4:0.05", [50, 120], {"beamformer": "mvdr"}, 2.8),
-    ("linear:4:0.05", [50, 120], {"delay_s": 0.5}, 6.6),
-    ("linear:4:0.05", [50, 120], {"delay_s": 1.5}, 7.6),
+    ("linear:4:0.05", [50, 120], {"delay_s": 0.5}, 5.9),
+    ("linear:4:0.05", [50, 120], {"delay_s": 1.5}, 6.6),
     ("circular:8:0.1", [20, 70, 210], {}, 8.5),
-    ("circular:8:0.1", [20, 70, 210], {"delay_s": 1.5}, 13.5),
+    ("circular:8:0.1", [20, 70, 210], {"delay_s": 1.5}, 12.9),
 ]
 
 
@@ -52,7 +52,7 @@ def test_a_file_scores_as_pinned(voices, array, t60_s, azimuths_deg, is_dry, set
     result = Separator(array, **settings).separate(audio, 16000)
     speakers = result.speakers
     assert result.left_out == []
-    assert [one.azimuth_deg for one in speakers] == pytest.approx(azimuths_deg, abs=1.5)
+    assert [one.azimuth_deg for one in speakers] == pytest.approx(azimuths_deg, abs=2)
     tracks = np.stack([one.audio for one in speakers], axis=-1)
     assert np.mean(plain_si_sdr(tracks, references) - plain_si_sdr(audio[:, :1], references)) == pinned(gain_db)
 

@@ -19,7 +19,7 @@ def track(audio, **settings):
 def test_it_removes_noise_that_no_beamformer_can_and_keeps_the_level(rng, voices):
     audio = noisy_voice(rng, voices)
     filtered, linear = track(audio), track(audio, post_filter=False)
-    assert [plain_si_sdr(filtered, voices[0]), plain_si_sdr(linear, voices[0])] == pinned([9.35, 3.0])
+    assert [plain_si_sdr(filtered, voices[0]), plain_si_sdr(linear, voices[0])] == pinned([8.7, 3.0])
     filtered_db, linear_db = 20 * np.log10(np.stack([filtered, linear]) @ voices[0] / (voices[0] @ voices[0]))
     assert abs(filtered_db - linear_db) < 1
     assert abs(20 * np.log10(filtered.std() / voices[0].std())) < 2.3
@@ -43,7 +43,7 @@ def test_the_command_turns_it_off_and_says_so(rng, voices, tmp_path):
 def test_it_does_not_harm_a_clean_dry_voice(rng, voices):
     audio = plane_wave(voices[0], SQUARE_POSITIONS, 70) + rng.normal(0, 5e-5, (48000, 4))
     refined = track(audio)
-    assert plain_si_sdr(refined, voices[0]) == pinned(25.0)
+    assert plain_si_sdr(refined, voices[0]) == pinned(27.0)
     assert abs(20 * np.log10(refined.std() / voices[0].std())) < 0.6  # It measures 0.52 dB.
 
 

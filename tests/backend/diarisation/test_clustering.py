@@ -28,7 +28,7 @@ CASES = {
     "leaning": ([turn(0, 4, 40, 0), turn(5, 4, 47, 0)], [[0, 1]]),
     "a new seat": ([turn(0, 8, 40, 0), turn(13, 8, 200, 0)], [[0, 1]]),
     "a shared seat": ([turn(0, 6, 40, 0), turn(7, 6, 40, 1), turn(14, 6, 40, 0)], [[0, 2], [1]]),
-    "an odd word in a kept seat": ([turn(0, 9, 40, 0), turn(12, 0.6, 40, 1)], [[0, 1]]),
+    "an odd word in a kept seat": ([turn(0, 9, 40, 0), turn(10, 0.4, 40, 1), turn(11, 5, 40, 0)], [[0, 1, 2]]),
     "a whisper, which has no voice": ([turn(0, 5, 40, 0), turn(8, 5, 41)], [[0, 1]]),
     "twins at once": ([turn(0, 5, 40, 0, dominance=0.6), turn(2, 5, 200, 0, dominance=0.6)], [[0], [1]]),
     "twins in turn": ([turn(3.2 * n, 3, 40 + 150 * (n % 2), 0) for n in range(6)], [[0, 2, 4], [1, 3, 5]]),
@@ -42,7 +42,7 @@ def test_turns_become_people(turns, expected):
 
 
 def test_a_noise_is_listed_with_its_reason():
-    speakers, (noise,) = diarised([turn(0, 6, 40, 0), turn(7, 4, 130, speech=0.03)])
+    speakers, (noise,) = diarised([turn(0, 6, 40, 0), turn(7, 4, 130, likelihood=0.25, speech=0.03)])
     assert (len(speakers), noise.reason) == (1, "not speech")
 
 
