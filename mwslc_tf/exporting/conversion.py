@@ -14,6 +14,7 @@ from mwslc_tf.core.stft import stft
 from mwslc_tf.exporting import self_check
 from mwslc_tf.exporting.keras_model import KerasModel
 from mwslc_tf.exporting.small_conversion import write_small_networks
+from mwslc_tf.exporting.stream_file import write_stream_file
 from mwslc_tf.exporting.vectors import write_body_tables, write_stream_vectors, write_vectors
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.streaming import is_package_layer
@@ -55,7 +56,8 @@ def write_bundle(
     write_vectors(folder, manifest, bundle)
     write_body_tables(folder, manifest)
     manifest.save(folder)
-    if manifest.on_sphere:  # docs/bundle.md specifies the whole stream only for this grid.
+    if manifest.on_sphere:  # The C library runs only this grid.
+        write_stream_file(folder, manifest)
         write_stream_vectors(folder)
     return manifest
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from mwslc_tf.arrays.descriptions import ArraySpec, parse_array
 from mwslc_tf.core.errors import InputError, check_choice
 from mwslc_tf.core.extras import install_hint
+from mwslc_tf.exporting.stream_file import STREAM_FILE
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.request import MAX_SPEAKERS
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
@@ -27,7 +28,7 @@ MAX_FRAMES = 64
 _QUANTISATIONS = {"tflite": ("float16", "int8"), "onnx": ("int8",)}
 _MODULES = {"tflite": ("ai_edge_litert",), "onnx": ("onnx", "onnxruntime", "tf2onnx")}
 _LONGEST_CHECK_FRAMES = 250
-_BUNDLE_ENTRIES = {BUNDLE_FILE, VECTORS_FOLDER, NETWORKS_FOLDER, BODY_FOLDER}.union(*GRAPH_FILES.values())
+_BUNDLE_ENTRIES = {BUNDLE_FILE, STREAM_FILE, VECTORS_FOLDER, NETWORKS_FOLDER, BODY_FOLDER}.union(*GRAPH_FILES.values())
 
 
 def export_model(

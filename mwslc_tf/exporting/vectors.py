@@ -26,21 +26,20 @@ def write_vectors(folder: Path, manifest: Manifest, bundle: BundleEstimator) -> 
     vectors = {"audio": audio}
     for blocks in (inputs, outputs):
         vectors |= {name: np.stack([block[name] for block in blocks]) for name in blocks[0] if "state_" not in name}
-    _write_raw(folder / VECTORS_FOLDER, vectors)
+    write_raw(folder / VECTORS_FOLDER, vectors)
 
 
 def write_stream_vectors(folder: Path) -> None:
-    """Write two seconds of audio, with the azimuths and tracks that `Stream` gives for it with the finished bundle.
+    """Write two seconds of audio, with the speakers and tracks that `Stream` gives for it with the finished bundle.
 
     They go into a subfolder, because released clients take every file in the vectors' folder for one of the graph's
     tensors.
     """
     bundle = Bundle(folder)
     audio = check_audio(bundle.array, _FRAMES)
-    tracks, azimuths_deg = _streamed(bundle, audio, post_filter=True)
-    linear_tracks, _ = _streamed(bundle, audio, post_filter=False)
-    vectors = {"audio": audio, "azimuths": azimuths_deg, "linear_tracks": linear_tracks, "tracks": tracks}
-    _write_raw(folder / VECTORS_FOLDER / "stream", vectors)
+    vectors = stream_vectors(bundle, audio)
+    linear_tracks = stream_vectors(bundle, audio, post_filter=False)["tracks"]
+    write_raw(folder / VECTORS_FOLDER / "stream", {**vectors, "audio": audio, "linear_tracks": linear_tracks})
 
 
 def write_body_tables(folder: Path, manifest: Manifest) -> None:
@@ -53,25 +52,36 @@ def write_body_tables(folder: Path, manifest: Manifest) -> None:
     if "grid_steering" in manifest.inputs:
         towards = steering.grid_vectors(array, manifest.on_sphere)
         tables["grid_phases"] = np.angle(array.steering_vectors(towards, steering.PAIR_FREQUENCIES))
-    _write_raw(folder / BODY_FOLDER, tables)
+    write_raw(folder / BODY_FOLDER, tables)
 
 
-def _streamed(bundle: Bundle, audio: np.ndarray, post_filter: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the tracks (samples, speakers), and each hop's azimuths (hops, speakers) in degrees."""
+def stream_vectors(bundle: Bundle, audio: np.ndarray, post_filter: bool = True) -> dict[str, np.ndarray]:
+    """Return what `mwslc-check` compares for this audio (samples, microphones), by file name.
+
+    That is the `input` (samples, channels) as the device would record it, the `tracks` (samples, speakers), and the
+    `azimuths` in degrees and `confidences`, both (hops, speakers). The diariser's `log_odds` (speakers,) before the
+    flush are an intermediate value, which shows a wrong cue long before a decision does.
+    """
+    array = bundle.array
     with collected_messages():  # Warnings about this synthetic audio would only puzzle the user.
-        microphones = bundle.array.subset(np.arange(len(bundle.array)))  # The audio has no other channels.
-        stream = Stream(microphones, model=bundle, post_filter=post_filter)
-        blocks = stream.push(audio) + stream.flush()
+        stream = Stream(array.subset(np.arange(len(array))), model=bundle, post_filter=post_filter)
+        blocks = stream.push(audio)
+        log_odds = np.array([person.log_odds for person in stream._output.people])
+        blocks += stream.flush()
     tracks = np.zeros((len(audio), len(blocks[-1].speakers)))
-    azimuths_deg = np.full((_FRAMES, tracks.shape[1]), np.nan)
-    for block in blocks:
+    azimuths_deg, confidences = np.full((2, len(blocks), tracks.shape[1]), np.nan)
+    for hop, block in enumerate(blocks):
         for column, speaker in enumerate(block.speakers):
             tracks[block.start : block.start + block.samples, column] = speaker.audio
-            azimuths_deg[block.start // HOP, column] = speaker.azimuth_deg
-    return tracks, azimuths_deg
+            azimuths_deg[hop, column], confidences[hop, column] = speaker.azimuth_deg, speaker.confidence
+    recorded = np.zeros((len(audio), array.needed_channels), np.float32)
+    recorded[:, list(array.channels or range(len(array)))] = audio
+    recorded[:, list(array.inverted)] *= -1
+    speakers = {"azimuths": azimuths_deg, "confidences": confidences, "log_odds": log_odds}
+    return {"input": recorded, "tracks": tracks, **speakers}
 
 
-def _write_raw(folder: Path, vectors: dict[str, np.ndarray]) -> None:
+def write_raw(folder: Path, vectors: dict[str, np.ndarray]) -> None:
     """Create `folder`, and write each array into a file of raw little-endian float32."""
     folder.mkdir()
     for name, values in vectors.items():

@@ -39,6 +39,11 @@ class StreamOutput:
             self._azimuths_deg[person] = azimuth_deg
         return list(self._azimuths_deg).index(person) + 1
 
+    @property
+    def people(self) -> list[Person]:
+        """Return those who have an id, in the order of their ids."""
+        return list(self._azimuths_deg)
+
     def until(self, frame: int) -> list[StreamBlock]:
         """Return the blocks that the frames before this one complete."""
         blocks = []

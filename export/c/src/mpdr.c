@@ -1,0 +1,80 @@
+#include "mpdr.h"
+
+void init_mpdr(Mpdr *mpdr, Context *context, int microphones) {
+    mpdr->covariances.mpdr = NEW(context, cfloat, BINS * triangle(microphones));
+    mpdr->covariances.speech = NEW(context, cfloat, BINS * triangle(microphones));
+    mpdr->covariances.interference = NEW(context, cfloat, BINS * triangle(microphones));
+    mpdr->correction = NEW(context, cfloat, BINS * microphones);
+}
+
+void restart_mpdr(Mpdr *mpdr, int microphones) {
+    size_t size = BINS * triangle(microphones) * sizeof(cfloat);
+    *mpdr = (Mpdr){.covariances = mpdr->covariances, .correction = mpdr->correction};
+    memset(mpdr->covariances.mpdr, 0, size);
+    memset(mpdr->covariances.speech, 0, size);
+    memset(mpdr->covariances.interference, 0, size);
+}
+
+/* Add the block to one bin's three SCMs, whose earlier sums are scaled by `decay`. */
+static void accumulate(Mpdr *mpdr, const MaskedBlock *block, const Selection *live, int k, float decay,
+                       const Constants *c) {
+    int count = live->count, size = triangle(count);
+    float inverse_lambda[BEAMFORMER_HISTORY], inverse_power[BEAMFORMER_HISTORY];
+    for (int t = 0; t < block->frames; t++) {
+        float power = 0, direct = block->direct[t][k];
+        for (int m = 0; m < count; m++) power += power_of(block->spectra[t][k * block->microphones + live->indices[m]]);
+        inverse_power[t] = power;
+        inverse_lambda[t] = power * (direct * (direct + (float)c->recursive_mask_offset) + 1e-9f);
+    }
+    invert_powers(&mpdr->inverse_lambda[k], inverse_lambda, block->frames, mpdr->frames, c);
+    invert_powers(&mpdr->inverse_power[k], inverse_power, block->frames, mpdr->frames, c);
+
+    cfloat *weighted = mpdr->covariances.mpdr + k * size, *speech = mpdr->covariances.speech + k * size;
+    cfloat *interference = mpdr->covariances.interference + k * size;
+    scale_covariance(weighted, count, decay);
+    scale_covariance(speech, count, decay);
+    scale_covariance(interference, count, decay);
+    mpdr->speech_frames[k] *= decay;
+    for (int t = 0; t < block->frames; t++) {
+        cfloat y[MAX_MICROPHONES];
+        for (int m = 0; m < count; m++) y[m] = block->spectra[t][k * block->microphones + live->indices[m]];
+        float speech_mask = (float)square(block->direct[t][k]), noise_mask = (float)square(1 - block->ratio[t][k]);
+        add_outer_product(weighted, count, y, inverse_lambda[t]);
+        add_outer_product(speech, count, y, inverse_power[t] * speech_mask);
+        add_outer_product(interference, count, y, inverse_power[t] * noise_mask);
+        mpdr->speech_frames[k] += speech_mask;
+    }
+}
+
+static void renew_correction(Mpdr *mpdr, int count, double loading, const cfloat *anechoic, const Constants *c) {
+    estimate_rtf(&mpdr->covariances, count, loading, anechoic, mpdr->correction, c);
+    for (int i = 0; i < BINS * count; i++) {
+        float speech_frames = mpdr->speech_frames[i / count];
+        float confidence = speech_frames / (speech_frames + (float)c->recursive_half_confidence_frames);
+        mpdr->correction[i] = 1 + confidence * (mpdr->correction[i] * conjf(anechoic[i]) - 1);
+    }
+    mpdr->rtf_at = mpdr->frames;
+}
+
+void update_mpdr(Mpdr *mpdr, const MaskedBlock *block, const Selection *live, const cfloat *anechoic,
+                 bool is_stationary, cfloat *weights, const Constants *c) {
+    int count = live->count;
+    double time_constant =
+        is_stationary ? c->recursive_stationary_time_constant_frames : c->recursive_time_constant_frames;
+    float decay = (float)exp(-block->frames / time_constant);
+    mpdr->frames += block->frames;
+    for (int k = 0; k < BINS; k++) accumulate(mpdr, block, live, k, decay, c);
+
+    double loading = c->recursive_loading + c->recursive_early_loading * square(8.0 * count / (double)mpdr->frames);
+    if (mpdr->frames - mpdr->rtf_at >= fmin(mpdr->rtf_at / 4.0, c->recursive_max_rtf_interval_frames))
+        renew_correction(mpdr, count, loading, anechoic, c);
+    for (int k = 0; k < BINS; k++) {
+        const cfloat *covariance = mpdr->covariances.mpdr + k * triangle(count);
+        Cholesky factor;
+        cdouble steering[MAX_MICROPHONES];
+        factorise(&factor, covariance, count, relative_loading(covariance, count, loading));
+        for (int m = 0; m < count; m++) steering[m] = anechoic[k * count + m] * mpdr->correction[k * count + m];
+        make_distortionless(&factor, steering);
+        for (int m = 0; m < count; m++) weights[k * count + m] = (cfloat)steering[m];
+    }
+}
