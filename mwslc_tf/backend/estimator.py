@@ -47,7 +47,10 @@ class LikelihoodMap:
     @classmethod
     def joined(cls, parts: Sequence["LikelihoodMap"]) -> "LikelihoodMap":
         """Return consecutive maps of one network joined in time, without their features."""
-        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._arrays()})
+        arrays = parts[0]._arrays()
+        for name in arrays:
+            arrays[name] = np.concatenate([getattr(part, name) for part in parts])
+        return cls(**arrays)
 
     def part(self, frames: slice) -> "LikelihoodMap":
         """Return the map of these frames, without the features."""

@@ -9,8 +9,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from unicodedata import normalize
+
+from numpy.typing import ArrayLike
 
 from mwslc_tf.core.errors import InputError, read_failure
 from mwslc_tf.core.shapes import checked_array
@@ -93,9 +95,9 @@ def checked_turns(spec: TurnsSpec) -> list[GivenTurn]:
     for name, spans in spec.items():
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"turns has the name {name!r}; give each speaker a text as their name")
-        for span in checked_array(f"turns[{name!r}]", spans, ("turns", 2)).tolist():
-            turns.append(GivenTurn(name, *span, f"the turn {tuple(span)} of {name!r}"))
-            if not 0 <= span[0] < span[1]:
+        for start_s, end_s in checked_array(f"turns[{name!r}]", cast(ArrayLike, spans), ("turns", 2)).tolist():
+            turns.append(GivenTurn(name, start_s, end_s, f"the turn {(start_s, end_s)} of {name!r}"))
+            if not 0 <= start_s < end_s:
                 raise InputError(f"{turns[-1].origin} is impossible; give a start from 0 on, and a later end")
     return turns
 
@@ -112,7 +114,7 @@ def turns_within(turns: Sequence[GivenTurn], seconds: float) -> list[GivenTurn]:
 
 def _read(path: Path) -> dict[str | None, list[GivenTurn]]:
     turns: dict[str | None, list[GivenTurn]] = {}
-    points = []
+    points: list[GivenTurn] = []
     for number, line in enumerate(_lines(path), 1):
         if not line or _OTHER_LINE.match(line):
             continue

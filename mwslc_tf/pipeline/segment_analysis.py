@@ -53,7 +53,7 @@ class SegmentAnalyser:
         times_s = STEP_S * (first_step + np.arange(steps) + 0.5)
         towards = np.array([directions_along(self._sphere, path, times_s) for path in paths])
         if has_elevations is not None:
-            for source in np.flatnonzero((towards == towards[:, :1]).all(axis=(1, 2))):
+            for source in np.flatnonzero((towards == towards[:, :1]).all(axis=(1, 2))).tolist():
                 per_frame = np.repeat(likelihoods[source], STEP_FRAMES)[: len(spectrum)]
                 towards[source] = self._steer(spectrum, paths[source], towards[source, 0], per_frame, has_elevations)
 

@@ -220,7 +220,7 @@ class Clusters:
         cosines = reliability[:, None] * (profiles.voice @ profiles.voice.T)
         gaps_deg = np.where(is_stronger, self.sphere.gap_deg(profiles.place[:, None], profiles.place), 180)
         together_s = np.where(is_stronger, self._shared[..., 0], 0)
-        partner, has_partner = together_s.argmax(axis=1), together_s.any(axis=1)
+        partner, has_partner = together_s.argmax(axis=1), together_s.max(axis=1) > 0
         shared, active_s = SharedEvidence.of(self._shared[rows, partner]), profiles.active_s + _TINY_S
         with_partner = [
             shared.together_s / active_s,

@@ -66,7 +66,7 @@ class SpeechRun:
         means = [total / self.active for total in (self.activity, self.dominance, self.analysed, self.speech)]
         likelihoods = np.log([self.likelihood / self.active, self.top_likelihood, usual_likelihood])
         context = [1.0, 0.0, 0.0] if pauses_s is None else [0.0, *log_seconds(np.minimum(pauses_s, 3 * HORIZON_S))]
-        seconds = log_seconds(STEP_S * self.active)
+        seconds = float(log_seconds(STEP_S * self.active))
         return [seconds, *means, self.top_activity, *likelihoods, np.tanh(speaker_log_odds / 4), *context]
 
 

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -187,7 +188,8 @@ class DiariserFit:
         else:
             self._fitted[name].append(fit_classifier(examples, _UNITS[name], _STIFFNESS[name], len(self._fitted[name])))
             fitted = averaged(self._fitted[name][len(self._fitted[name]) // 2 :])
-        self.scores = replace(self.scores, **{name: fitted})
+        changes: dict[str, Any] = {name: fitted}
+        self.scores = replace(self.scores, **changes)
 
 
 def blank_scores() -> DiariserScores:

@@ -22,8 +22,8 @@ from mwslc_tf.data.corpus import audio_files
 from mwslc_tf.data.scenes.spontaneous import Character, SpokenTurns, plan_turns, speak
 from mwslc_tf.inputs.audio import read_mono
 
-CLOSE_KINDS = ("lapels", "headsets", "desks", "car", "spare", "doubled", "monologue", "remote", "crowd")
-CLOSE_KINDS += ("overlap", "booths", "muted")
+CLOSE_KINDS: tuple[str, ...] = ("lapels", "headsets", "desks", "car", "spare", "doubled", "monologue")
+CLOSE_KINDS += ("remote", "crowd", "overlap", "booths", "muted")
 WITHOUT_BLEED = ("remote", "booths")
 ARRAY_KINDS = ("compact", "near", "shaded", "directional", "wide")
 MISHAPS = ("gains", "dead", "noisy", "dropout", "late", "playback", "beams", "rumble")
