@@ -20,7 +20,7 @@ if(NOT ONNXRUNTIME_INCLUDE OR NOT ONNXRUNTIME_LIBRARY)
   message(FATAL_ERROR "ONNX Runtime's C files were not found; set ONNXRUNTIME_ROOT to the folder with its include and lib")
 endif()
 
-add_compile_options(-Wall -Wextra -Wpedantic -fno-math-errno)
+add_compile_options(-Wall -Wextra -Wpedantic -fno-math-errno -fopenmp-simd) # The latter needs no library or threads.
 if(CMAKE_C_COMPILER_ID STREQUAL "GNU")
   add_compile_options(-fcx-limited-range) # Complex products need no care for infinities, and can then be vectorised.
 endif()

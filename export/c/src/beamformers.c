@@ -14,10 +14,10 @@ void init_beamformers(Beamformers *all, Context *context, const Array *array, co
     init_wpe(&all->wpe, context, count, c);
     for (Beamformer *one = all->sources; one < all->sources + MAX_SOURCES; one++) {
         init_mpdr(&one->mpdr, context, count);
-        one->adaptive = NEW(context, cfloat, BINS * count);
-        one->superdirective = NEW(context, cfloat, BINS * count);
-        one->ratio = allocate(context, BEAMFORMER_HISTORY, sizeof *one->ratio);
-        one->direct = allocate(context, BEAMFORMER_HISTORY, sizeof *one->direct);
+        one->adaptive = RESERVE(context, cfloat, BINS * count);
+        one->superdirective = RESERVE(context, cfloat, BINS * count);
+        one->ratio = reserve(context, BEAMFORMER_HISTORY, sizeof *one->ratio);
+        one->direct = reserve(context, BEAMFORMER_HISTORY, sizeof *one->direct);
     }
     Selection every = all_microphones(array);
     use_microphones(all, &every);

@@ -60,12 +60,16 @@ static void form_bin(Beams *beams, const Excerpt *excerpt, int p, int k, const f
     int count = excerpt->microphones;
     cfloat covariance[MAX_ORDER * (MAX_ORDER + 1) / 2], weights[MAX_MICROPHONES];
     double level = 1e-9;
-    memset(covariance, 0, triangle(count) * sizeof *covariance);
+    float interference[EXCERPT_FRAMES];
+    Snapshots y;
+    init_snapshots(&y, excerpt->frames, count, count);
     for (int t = 0; t < excerpt->frames; t++) {
-        float weight = 1 + (float)c->beams_target_weight - beams->shares[p][t][k];
-        add_outer_product(covariance, count, excerpt->spectra[t] + k * count, weight * frame_weights[t]);
+        memcpy(y.values + t * count, excerpt->spectra[t] + k * count, count * sizeof(cfloat));
+        interference[t] = (1 + (float)c->beams_target_weight - beams->shares[p][t][k]) * frame_weights[t];
         level += beams->power[t][k] * frame_weights[t];
     }
+    memset(covariance, 0, triangle(count) * sizeof *covariance);
+    update_covariance(covariance, 0, &y, interference);
     Cholesky factor;
     factorise(&factor, covariance, count, c->beams_loading * level);
     for (int t = 0; t < excerpt->frames; t++) {
@@ -76,7 +80,7 @@ static void form_bin(Beams *beams, const Excerpt *excerpt, int p, int k, const f
             make_distortionless(&factor, solved);
             for (int m = 0; m < count; m++) weights[m] = (cfloat)solved[m];
         }
-        beams->outputs[p][t][k] = output_power(weights, excerpt->spectra[t] + k * count, count);
+        beams->outputs[p][t][k] = output_power(weights, y.values + t * count, count);
     }
 }
 

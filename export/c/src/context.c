@@ -19,10 +19,12 @@ void fail(Context *context, const char *format, ...) {
     longjmp(context->on_failure, 1);
 }
 
-void *allocate(Context *context, size_t count, size_t size) {
+static void *take_memory(Context *context, size_t count, size_t size, bool is_zeroed) {
     if (context->is_sealed) fail(context, "the library tried to allocate while processing; report this as a bug");
     size_t header = sizeof(Allocation) + ALIGNMENT;
-    Allocation *allocation = count <= (SIZE_MAX - header) / size ? calloc(1, header + count * size) : NULL;
+    Allocation *allocation = NULL;
+    if (count <= (SIZE_MAX - header) / size)
+        allocation = is_zeroed ? calloc(1, header + count * size) : malloc(header + count * size);
     if (!allocation) fail(context, "there is not enough memory for %zu values of %zu bytes", count, size);
     char *start = (char *)(allocation + 1);
     allocation->memory = start + ALIGNMENT - (uintptr_t)start % ALIGNMENT;
@@ -30,6 +32,9 @@ void *allocate(Context *context, size_t count, size_t size) {
     context->allocations = allocation;
     return allocation->memory;
 }
+
+void *allocate(Context *context, size_t count, size_t size) { return take_memory(context, count, size, true); }
+void *reserve(Context *context, size_t count, size_t size) { return take_memory(context, count, size, false); }
 
 void release(Context *context, void *memory) {
     Allocation **link = &context->allocations;

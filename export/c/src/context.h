@@ -24,5 +24,9 @@ void fail(Context *context, const char *format, ...);
 void *allocate(Context *context, size_t count, size_t size);
 #define NEW(context, type, count) ((type *)allocate(context, count, sizeof(type)))
 
+/* Return memory that must be written before it is read. Until then, it need not take the system's pages. */
+void *reserve(Context *context, size_t count, size_t size);
+#define RESERVE(context, type, count) ((type *)reserve(context, count, sizeof(type)))
+
 void release(Context *context, void *memory);
 void release_all(Context *context);

@@ -1,13 +1,37 @@
 #include "covariance.h"
 
-void scale_covariance(cfloat *covariance, int order, float factor) {
-    for (int i = 0; i < triangle(order); i++) covariance[i] *= factor;
+void init_snapshots(Snapshots *y, int frames, int order, int stride) {
+    y->frames = frames;
+    y->order = order;
+    y->stride = stride;
+    memset(y->values + (frames - 1) * stride + order, 0, LANES * sizeof(cfloat)); /* The last lanes read these. */
 }
 
-void add_outer_product(cfloat *restrict covariance, int order, const cfloat *restrict y, float weight) {
-    for (int i = 0; i < order; covariance += ++i) {
-        cfloat weighted = weight * y[i];
-        for (int j = 0; j <= i; j++) covariance[j] += weighted * conjf(y[j]);
+void combine_rows(const cfloat *factors, const cfloat *rows, int count, int stride, cfloat sums[LANES]) {
+    /* The factors' two parts have separate sums, so that the loop is vectorised without shuffles, in registers. */
+    float by_real[2 * LANES] = {0}, by_imaginary[2 * LANES] = {0};
+    for (int t = 0; t < count; t++) {
+        const float *row = (const float *)(rows + t * stride);
+        float real = crealf(factors[t]), imaginary = cimagf(factors[t]);
+#pragma omp simd
+        for (int j = 0; j < 2 * LANES; j++) {
+            by_real[j] += real * row[j];
+            by_imaginary[j] += imaginary * row[j];
+        }
+    }
+    float *parts = (float *)sums;
+    for (int j = 0; j < 2 * LANES; j += 2) {
+        parts[j] = by_real[j] - by_imaginary[j + 1];
+        parts[j + 1] = by_real[j + 1] + by_imaginary[j];
+    }
+}
+
+void update_covariance(cfloat *covariance, float decay, const Snapshots *y, const float *weights) {
+    cfloat factors[MAX_SNAPSHOTS], sums[WPE_UNKNOWNS + MAX_ORDER + LANES];
+    for (int i = 0; i < y->order; covariance += ++i) {
+        for (int t = 0; t < y->frames; t++) factors[t] = weights[t] * conjf(y->values[t * y->stride + i]);
+        for (int j = 0; j <= i; j += LANES) combine_rows(factors, y->values + j, y->frames, y->stride, sums + j);
+        for (int j = 0; j <= i; j++) covariance[j] = decay * covariance[j] + conjf(sums[j]);
     }
 }
 

@@ -6,7 +6,7 @@
 
 #include "constants.h"
 
-enum { MAX_ORDER = MAX_MICROPHONES };
+enum { MAX_ORDER = MAX_MICROPHONES, MAX_SNAPSHOTS = 128, LANES = 4 };
 
 static inline int triangle(int rows) { return rows * (rows + 1) / 2; }
 
@@ -21,10 +21,20 @@ typedef struct {
     float mean;
 } InversePower;
 
-void scale_covariance(cfloat *covariance, int order, float factor);
+/* These are one bin's vectors y[t], which begin `stride` values apart and can overlap. */
+typedef struct {
+    int frames, order, stride;
+    cfloat values[MAX_SNAPSHOTS * MAX_ORDER + LANES];
+} Snapshots;
 
-/* Add weight * y y^H. */
-void add_outer_product(cfloat *restrict covariance, int order, const cfloat *restrict y, float weight);
+/* Set the sizes. The caller then writes the values. */
+void init_snapshots(Snapshots *y, int frames, int order, int stride);
+
+/* Write sums[j] = the sum over t of factors[t] rows[t stride + j], for j below LANES. */
+void combine_rows(const cfloat *factors, const cfloat *rows, int count, int stride, cfloat sums[LANES]);
+
+/* Replace R by decay R + the sum over t of weights[t] y[t] y[t]^H. */
+void update_covariance(cfloat *covariance, float decay, const Snapshots *y, const float *weights);
 
 /* Return the diagonal loading that is this share of the mean diagonal. It is never 0, so silence stays invertible. */
 double relative_loading(const cfloat *covariance, int order, double share);

@@ -1,10 +1,10 @@
 #include "mpdr.h"
 
 void init_mpdr(Mpdr *mpdr, Context *context, int microphones) {
-    mpdr->covariances.mpdr = NEW(context, cfloat, BINS * triangle(microphones));
-    mpdr->covariances.speech = NEW(context, cfloat, BINS * triangle(microphones));
-    mpdr->covariances.interference = NEW(context, cfloat, BINS * triangle(microphones));
-    mpdr->correction = NEW(context, cfloat, BINS * microphones);
+    mpdr->covariances.mpdr = RESERVE(context, cfloat, BINS * triangle(microphones));
+    mpdr->covariances.speech = RESERVE(context, cfloat, BINS * triangle(microphones));
+    mpdr->covariances.interference = RESERVE(context, cfloat, BINS * triangle(microphones));
+    mpdr->correction = RESERVE(context, cfloat, BINS * microphones);
 }
 
 void restart_mpdr(Mpdr *mpdr, int microphones) {
@@ -20,30 +20,31 @@ static void accumulate(Mpdr *mpdr, const MaskedBlock *block, const Selection *li
                        const Constants *c) {
     int count = live->count, size = triangle(count);
     float inverse_lambda[BEAMFORMER_HISTORY], inverse_power[BEAMFORMER_HISTORY];
+    Snapshots y;
+    init_snapshots(&y, block->frames, count, count);
     for (int t = 0; t < block->frames; t++) {
         float power = 0, direct = block->direct[t][k];
-        for (int m = 0; m < count; m++) power += power_of(block->spectra[t][k * block->microphones + live->indices[m]]);
+        for (int m = 0; m < count; m++) {
+            y.values[t * count + m] = block->spectra[t][k * block->microphones + live->indices[m]];
+            power += power_of(y.values[t * count + m]);
+        }
         inverse_power[t] = power;
         inverse_lambda[t] = power * (direct * (direct + (float)c->recursive_mask_offset) + 1e-9f);
     }
     invert_powers(&mpdr->inverse_lambda[k], inverse_lambda, block->frames, mpdr->frames, c);
     invert_powers(&mpdr->inverse_power[k], inverse_power, block->frames, mpdr->frames, c);
 
-    cfloat *weighted = mpdr->covariances.mpdr + k * size, *speech = mpdr->covariances.speech + k * size;
-    cfloat *interference = mpdr->covariances.interference + k * size;
-    scale_covariance(weighted, count, decay);
-    scale_covariance(speech, count, decay);
-    scale_covariance(interference, count, decay);
+    float speech[BEAMFORMER_HISTORY], interference[BEAMFORMER_HISTORY];
     mpdr->speech_frames[k] *= decay;
     for (int t = 0; t < block->frames; t++) {
-        cfloat y[MAX_MICROPHONES];
-        for (int m = 0; m < count; m++) y[m] = block->spectra[t][k * block->microphones + live->indices[m]];
         float speech_mask = (float)square(block->direct[t][k]), noise_mask = (float)square(1 - block->ratio[t][k]);
-        add_outer_product(weighted, count, y, inverse_lambda[t]);
-        add_outer_product(speech, count, y, inverse_power[t] * speech_mask);
-        add_outer_product(interference, count, y, inverse_power[t] * noise_mask);
+        speech[t] = inverse_power[t] * speech_mask;
+        interference[t] = inverse_power[t] * noise_mask;
         mpdr->speech_frames[k] += speech_mask;
     }
+    update_covariance(mpdr->covariances.mpdr + k * size, decay, &y, inverse_lambda);
+    update_covariance(mpdr->covariances.speech + k * size, decay, &y, speech);
+    update_covariance(mpdr->covariances.interference + k * size, decay, &y, interference);
 }
 
 static void renew_correction(Mpdr *mpdr, int count, double loading, const cfloat *anechoic, const Constants *c) {

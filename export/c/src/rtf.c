@@ -5,21 +5,16 @@
 /* Replace the values by their Gaussian average over frequency. */
 static void smooth(cdouble values[BINS], double deviation_bins) {
     int reach = (int)fmin(SMOOTHING_REACH * deviation_bins, BINS - 1);
-    double kernel[BINS];
-    cdouble original[BINS];
-    memcpy(original, values, sizeof original);
-    for (int distance = 0; distance <= reach; distance++)
-        kernel[distance] = exp(-0.5 * square(distance / deviation_bins));
-    for (int k = 0; k < BINS; k++) {
-        cdouble sum = 0;
-        double total = 0;
-        for (int other = MAX(k - reach, 0); other <= MIN(k + reach, BINS - 1); other++) {
-            double weight = kernel[MAX(k - other, other - k)];
-            sum += weight * original[other];
-            total += weight;
+    double totals[BINS] = {0};
+    cdouble sums[BINS] = {0};
+    for (int offset = -reach; offset <= reach; offset++) {
+        double weight = exp(-0.5 * square(offset / deviation_bins));
+        for (int k = MAX(-offset, 0); k < BINS - MAX(offset, 0); k++) {
+            sums[k] += weight * values[k + offset];
+            totals[k] += weight;
         }
-        values[k] = sum / total;
     }
+    for (int k = 0; k < BINS; k++) values[k] = sums[k] / totals[k];
 }
 
 /* Write one bin's principal eigenvector of R_s R_n^-1, by power iterations from the anechoic vector. */

@@ -2,7 +2,7 @@
 
 void init_stand_in(StandIn *stand_in, Context *context, const Array *array, const Constants *c) {
     *stand_in = (StandIn){.c = c, .array = array, .live = all_microphones(array)};
-    stand_in->steering = NEW(context, cfloat, STAND_IN_DIRECTIONS * BINS * array->count);
+    stand_in->steering = RESERVE(context, cfloat, STAND_IN_DIRECTIONS * BINS * array->count);
 }
 
 void stand_in_for_all_but(StandIn *stand_in, const Selection *live) {

@@ -19,7 +19,7 @@ void init_wpe(Wpe *wpe, Context *context, int microphones, const Constants *c) {
         band->bins = WPE_EDGES[b + 1] - WPE_EDGES[b];
         band->taps = MIN(WPE_TAPS[b], WPE_UNKNOWNS / microphones);
         band->covariances = NEW(context, cfloat, band->bins * covariance_size(wpe, band));
-        band->filters = NEW(context, cfloat, band->bins * filter_size(wpe, band));
+        band->filters = NEW(context, cfloat, band->bins * filter_size(wpe, band) + LANES);
         band->inverse_powers = NEW(context, InversePower, band->bins);
     }
 }
@@ -41,21 +41,24 @@ void dereverberate(Wpe *wpe, cfloat *spectrum, const float direct[BINS]) {
     memcpy(bin_at(wpe, now, 0), spectrum, BINS * count * sizeof *spectrum);
     memcpy(wpe->direct[ring_row(now, WPE_HISTORY)], direct, sizeof *wpe->direct);
     for (const WpeBand *band = wpe->bands; band < wpe->bands + WPE_BANDS; band++) {
-        const cfloat *filter = band->filters;
-        for (int k = band->first_bin; k < band->first_bin + band->bins; k++)
-            for (int tap = 0; tap < band->taps; tap++) {
-                const cfloat *past = bin_at(wpe, now - band->taps + tap, k);
-                for (int i = 0; i < count; i++, filter += count)
-                    for (int m = 0; m < count; m++) spectrum[k * count + m] -= past[i] * filter[m];
-            }
+        for (int row = 0; row < band->bins; row++) {
+            const cfloat *filter = band->filters + row * filter_size(wpe, band);
+            int k = band->first_bin + row;
+            cfloat past[WPE_UNKNOWNS], late[MAX_MICROPHONES];
+            for (int tap = 0; tap < band->taps; tap++)
+                memcpy(past + tap * count, bin_at(wpe, now - band->taps + tap, k), count * sizeof *past);
+            for (int m = 0; m < count; m += LANES) combine_rows(past, filter + m, band->taps * count, count, late + m);
+            for (int m = 0; m < count; m++) spectrum[k * count + m] -= late[m];
+        }
     }
 }
 
 /* Add one bin's frames from `first` on to its SCM, weighted by 1 / (|y|^2 (direct mask + offset)). */
 static void accumulate(Wpe *wpe, WpeBand *band, int row, int64_t first) {
     int count = wpe->microphones, frames = (int)(wpe->frames - first), bin = band->first_bin + row;
-    int order = (band->taps + 1) * count;
-    cfloat history[WPE_HISTORY * WPE_UNKNOWNS], *covariance = band->covariances + row * covariance_size(wpe, band);
+    Snapshots stacked;
+    init_snapshots(&stacked, frames, (band->taps + 1) * count, count);
+    cfloat *history = stacked.values, *covariance = band->covariances + row * covariance_size(wpe, band);
     float weights[WPE_HISTORY];
     for (int t = 0; t < frames + band->taps; t++)
         memcpy(history + t * count, bin_at(wpe, first - band->taps + t, bin), count * sizeof *history);
@@ -66,8 +69,7 @@ static void accumulate(Wpe *wpe, WpeBand *band, int row, int64_t first) {
             power * (wpe->direct[ring_row(first + t, WPE_HISTORY)][bin] + (float)wpe->c->recursive_mask_offset);
     }
     invert_powers(&band->inverse_powers[row], weights, frames, band->frames, wpe->c);
-    scale_covariance(covariance, order, (float)exp(-frames / wpe->c->recursive_time_constant_frames));
-    for (int t = 0; t < frames; t++) add_outer_product(covariance, order, history + t * count, weights[t]);
+    update_covariance(covariance, (float)exp(-frames / wpe->c->recursive_time_constant_frames), &stacked, weights);
 }
 
 static void solve_filter(const Wpe *wpe, WpeBand *band, int row, double loading) {
