@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,20 +28,38 @@ SANITIZER_OPTIONS = {
 
 
 @pytest.fixture(scope="module")
-def build(tmp_path_factory):
-    """The folder with the programs."""
+def build_folder(tmp_path_factory):
+    """Both runtimes are built in this one folder, so that their common files are compiled once."""
     if not all(map(shutil.which, ("cc", "cmake", "pkg-config"))):
         pytest.skip("needs a C compiler, CMake and pkg-config")
     if subprocess.run(["pkg-config", "kissfft-float", "libcjson", "sndfile"], check=False).returncode:
         pytest.skip("needs the C files of KISS FFT, cJSON and libsndfile")
-    folder = tmp_path_factory.mktemp("build")
-    options = ["-DMWSLC_SANITIZE=ON", "-DCMAKE_BUILD_TYPE=Debug", "-DCMAKE_C_FLAGS_DEBUG=-O1 -g1"]
-    configured = run("cmake", "-S", SOURCE, "-B", folder, *options)
+    return tmp_path_factory.mktemp("build")
+
+
+def built(folder, runtime, *options):
+    """Return the folder with the programs for this runtime."""
+    options += ("-DMWSLC_SANITIZE=ON", "-DCMAKE_BUILD_TYPE=Debug", "-DCMAKE_C_FLAGS_DEBUG=-O1 -g1")
+    options += tuple(f"-DCMAKE_{kind}_OUTPUT_DIRECTORY={folder / runtime}" for kind in ("RUNTIME", "LIBRARY"))
+    configured = run("cmake", "-S", SOURCE, "-B", folder, f"-DMWSLC_RUNTIME={runtime}", *options)
     if "ONNX Runtime's C files were not found" in configured.stderr:
         pytest.skip("needs ONNX Runtime's C files; set ONNXRUNTIME_ROOT to the folder with its include and lib")
-    built = run("cmake", "--build", folder)
-    assert built.returncode == 0, configured.stderr + built.stderr
-    return folder
+    made = run("cmake", "--build", folder)
+    assert configured.returncode == made.returncode == 0, configured.stderr + made.stderr
+    return folder / runtime
+
+
+@pytest.fixture(scope="module")
+def build(build_folder):
+    return built(build_folder, "onnx")
+
+
+@pytest.fixture(scope="module")
+def litert_build(build_folder):
+    library = Path(pytest.importorskip("ai_edge_litert", "2.4").__file__).with_name("libLiteRt.so")
+    if not library.exists():
+        pytest.skip("needs the libLiteRt.so of ai-edge-litert for Linux")
+    return built(build_folder, "litert", f"-DLITERT_LIBRARY={library}")
 
 
 def run(*command, stdin=None):
@@ -76,6 +95,12 @@ def test_it_passes_the_bundles_vectors(build, bundle):
     result = run(build / "mwslc-check", bundle("onnx"))
     assert result.stdout.endswith("the test vectors pass\n"), result.stdout + result.stderr
     assert "linear_tracks: " in result.stdout
+
+
+def test_it_passes_the_vectors_on_litert(litert_build, bundle):
+    """The graph is resized as the three speakers take their slots."""
+    result = run(litert_build / "mwslc-check", bundle("tflite"))
+    assert result.stdout.endswith("the test vectors pass\n"), result.stdout + result.stderr
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +174,8 @@ def test_the_example_writes_the_files_and_lines_of_mwslc_stream(build, bundle, d
 
 def refusal(build, *arguments):
     result = run(build / "mwslc-stream", *arguments)
-    assert (result.returncode, result.stderr.count("\n")) == (1, 1), result.stderr
+    lines = [line for line in result.stderr.splitlines() if not line.startswith("INFO: ")]  # LiteRT prints that one.
+    assert (result.returncode, len(lines)) == (1, 1), result.stderr
     return result.stderr
 
 
@@ -191,6 +217,20 @@ def test_a_damaged_description_is_refused(build, bundle, silence, tmp_path, name
     assert cause in refusal(build, edited(bundle("onnx"), tmp_path / "bundle", name, edit), silence)
 
 
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda content: content.update(runtime="onnx"), "--format tflite"),
+        (lambda content: content["inputs"].update(spectrum=[1, 257, 5, 2]), "wrong about spectrum"),
+        (lambda content: content["outputs"].update(masks=[1, 1, 256, 2]), "wrong about masks"),
+        (lambda content: content["outputs"].update(fall=content["outputs"].pop("rise")), "wrong about rise"),
+        (lambda content: content["outputs"].pop("rise"), "wrong about the number of tensors"),
+    ],
+)
+def test_litert_refuses_tensors_that_are_not_the_graphs(litert_build, bundle, silence, tmp_path, edit, cause):
+    assert cause in refusal(litert_build, edited(bundle("tflite"), tmp_path / "bundle", "bundle.json", edit), silence)
+
+
 @pytest.mark.parametrize("name", ["bundle.json", "stream.json", "model.onnx"])
 def test_a_file_that_is_cut_short_or_missing_is_refused(build, bundle, silence, tmp_path, name):
     path = shutil.copytree(bundle("onnx"), tmp_path / "bundle") / name
@@ -202,10 +242,9 @@ def test_a_file_that_is_cut_short_or_missing_is_refused(build, bundle, silence, 
 
 def test_only_the_context_allocates(build):
     """The context refuses to allocate once the stream is created. stream.c allocates the stream that holds it."""
-    objects = build.glob("CMakeFiles/mwslc.dir/src/*.o")
-    allocators = {"malloc", "calloc", "realloc", "qsort", "strdup"}
-    callers = {path.name for path in objects if allocators & set(run("nm", "-u", path).stdout.split())}
-    assert callers == {"context.c.o", "stream.c.o"}
+    listing = run("nm", "--undefined-only", "--print-file-name", *build.parent.glob("CMakeFiles/*.dir/src/*.o")).stdout
+    callers = re.findall(r"(?m)(\w+\.c)\.o: +U (?:malloc|calloc|realloc|qsort|strdup)$", listing)
+    assert set(callers) == {"context.c", "stream.c"}
 
 
 def test_it_equals_python_for_a_minute_of_conversation(build, bundle, voices, rng, tmp_path):

@@ -64,7 +64,8 @@ typedef struct {
 /* A block is valid only during the call. The callback must not call this library with the same stream. */
 typedef void (*mwslc_callback)(const mwslc_block *block, void *user);
 
-/* Return a stream for the ONNX bundle in this folder, or NULL. `options` can be NULL. */
+/* Return a stream for the bundle in this folder, or NULL. The bundle must be for the runtime that the library was
+ * built with. `options` can be NULL. */
 MWSLC_API mwslc_stream *mwslc_create(const char *bundle, const mwslc_options *options, mwslc_error *error);
 
 MWSLC_API mwslc_info mwslc_describe(const mwslc_stream *stream);

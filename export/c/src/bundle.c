@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "session.h"
+
 #define ADVICE "copy or export the bundle again"
 enum { NEWEST_BUNDLE_VERSION = 2, STREAM_VERSION = 1, LARGEST_JSON = 1 << 20, LARGEST_FILE = 1 << 28 };
 
@@ -44,8 +46,9 @@ void open_bundle(Bundle *bundle, Context *context, const char *folder) {
     *bundle = (Bundle){context, folder, NULL, NULL};
     const cJSON *manifest = bundle->manifest = read_json(bundle, "bundle.json");
     require_version(bundle, manifest, "mwslc-bundle", 1, NEWEST_BUNDLE_VERSION);
-    if (!has_text(manifest, "runtime", "onnx"))
-        fail(context, "the bundle %s is not for ONNX Runtime; export it with --format onnx", folder);
+    if (!has_text(manifest, "runtime", SESSION_FORMAT))
+        fail(context, "the bundle %s is for another runtime than this build; export it with --format %s", folder,
+             SESSION_FORMAT);
     if (!optional_member(member(bundle, manifest, "outputs"), "sphere_activity"))
         fail(context, "the network in %s gives no speech activity; export `steered` with this release", folder);
     bundle->stream = read_json(bundle, "stream.json");

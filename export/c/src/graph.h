@@ -7,8 +7,7 @@
 typedef struct {
     char file[64];
     Session *session;
-    int input_count, output_count;
-    Tensor *inputs, *outputs;
+    Tensors tensors;
     const Tensor **next_states; /* For each input, this is the output that is fed back into it, or NULL. */
 } Graph;
 
@@ -20,4 +19,8 @@ void close_graph(Graph *graph);
 const Tensor *tensor_of(const Graph *graph, Bundle *bundle, const char *name, size_t size);
 
 void run_graph(Graph *graph);
+
+/* Run a graph whose slots from this number on are free. Their outputs are then undefined. */
+void run_slots(Graph *graph, int slots);
+
 void clear_state(Graph *graph);

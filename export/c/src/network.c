@@ -58,6 +58,7 @@ void open_network(Network *network, Bundle *bundle, const Array *array, const Sp
     network->likelihood = tensor_of(graph, bundle, sphere->is_line ? "likelihood" : "sphere", frames * cells)->values;
     network->activity =
         tensor_of(graph, bundle, sphere->is_line ? "activity" : "sphere_activity", frames * cells)->values;
+    if (!optional_member(inputs, "grid_steering")) return; /* The table is built into the graph. */
     size_t table_size = (size_t)BIN_PAIRS * count * count * GRID_VECTORS;
     fill_grid_steering(tensor_of(graph, bundle, "grid_steering", table_size)->values, bundle, array);
 }
@@ -98,7 +99,9 @@ void run_network(Network *network, const cfloat *block, const Steered *steered) 
             memset(input, 0, size * sizeof *block);
     }
     assign_slots(network, steered);
-    run_graph(&network->graph);
+    int slots = network->slots;
+    while (slots > 1 && network->occupants[slots - 1] == FREE) slots--;
+    run_slots(&network->graph, slots);
 }
 
 void read_masks(const Network *network, int frame, Masks *masks) {

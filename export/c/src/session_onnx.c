@@ -4,21 +4,19 @@
 
 #include "session.h"
 
-typedef struct {
-    int count;
-    const char **names;
-    OrtValue **values;
-} Bindings;
+const char SESSION_FORMAT[] = "onnx";
 
 struct Session {
     Context *context;
     const char *name;
+    const Tensors *tensors;
     const OrtApi *api;
     OrtEnv *environment;
     OrtSessionOptions *options;
     OrtMemoryInfo *memory;
     OrtSession *session;
-    Bindings inputs, outputs;
+    const char **names;
+    OrtValue **values;
 };
 
 static void check(Session *session, OrtStatus *status) {
@@ -30,25 +28,26 @@ static void check(Session *session, OrtStatus *status) {
     fail(session->context, "ONNX Runtime cannot run the bundle's %s (%s); export it again", session->name, cause);
 }
 
-static void bind(Session *session, Bindings *bindings, const Tensor *tensors, int count) {
-    bindings->names = NEW(session->context, const char *, count);
-    bindings->values = NEW(session->context, OrtValue *, count);
-    bindings->count = count;
-    for (int i = 0; i < count; i++) {
-        const Tensor *tensor = &tensors[i];
-        bindings->names[i] = tensor->name;
+static void bind_tensors(Session *session) {
+    const Tensors *tensors = session->tensors;
+    session->names = NEW(session->context, const char *, tensors->count);
+    session->values = NEW(session->context, OrtValue *, tensors->count);
+    check(session, session->api->CreateCpuMemoryInfo(OrtArenaAllocator, OrtMemTypeDefault, &session->memory));
+    for (int i = 0; i < tensors->count; i++) {
+        const Tensor *tensor = &tensors->items[i];
+        session->names[i] = tensor->name;
         check(session, session->api->CreateTensorWithDataAsOrtValue(
                            session->memory, tensor->values, tensor->size * sizeof(float), tensor->shape, tensor->rank,
-                           ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT, &bindings->values[i]));
+                           ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT, &session->values[i]));
     }
 }
 
-void open_session(Session **opened, Context *context, const char *name, const void *model, size_t model_size,
-                  const Tensor *inputs, int input_count, const Tensor *outputs, int output_count) {
+void open_session(Session **opened, Context *context, const char *name, void *model, size_t model_size,
+                  const Tensors *tensors) {
     const OrtApi *api = OrtGetApiBase()->GetApi(ORT_API_VERSION);
     if (!api) fail(context, "ONNX Runtime is older than the one that this library was built with; build it again");
     Session *session = *opened = NEW(context, Session, 1);
-    *session = (Session){.context = context, .name = name, .api = api};
+    *session = (Session){.context = context, .name = name, .tensors = tensors, .api = api};
     check(session, api->CreateEnv(ORT_LOGGING_LEVEL_FATAL, "mwslc", &session->environment));
     check(session, api->DisableTelemetryEvents(session->environment));
     check(session, api->CreateSessionOptions(&session->options));
@@ -56,22 +55,22 @@ void open_session(Session **opened, Context *context, const char *name, const vo
     check(session, api->SetInterOpNumThreads(session->options, 1));
     check(session,
           api->CreateSessionFromArray(session->environment, model, model_size, session->options, &session->session));
-    check(session, api->CreateCpuMemoryInfo(OrtArenaAllocator, OrtMemTypeDefault, &session->memory));
-    bind(session, &session->inputs, inputs, input_count);
-    bind(session, &session->outputs, outputs, output_count);
+    release(context, model);
+    bind_tensors(session);
 }
 
-void run_session(Session *session) {
-    const Bindings *inputs = &session->inputs, *outputs = &session->outputs;
-    check(session, session->api->Run(session->session, NULL, inputs->names, (const OrtValue *const *)inputs->values,
-                                     inputs->count, outputs->names, outputs->count, outputs->values));
+int run_session(Session *session, int slots) {
+    (void)slots; /* An ONNX bundle's shapes are fixed. */
+    int inputs = session->tensors->input_count, outputs = session->tensors->count - inputs;
+    check(session, session->api->Run(session->session, NULL, session->names, (const OrtValue *const *)session->values,
+                                     inputs, session->names + inputs, outputs, session->values + inputs));
+    return session->tensors->slots;
 }
 
 void close_session(Session *session) {
     if (!session) return;
     const OrtApi *api = session->api;
-    for (int i = 0; i < session->inputs.count; i++) api->ReleaseValue(session->inputs.values[i]);
-    for (int i = 0; i < session->outputs.count; i++) api->ReleaseValue(session->outputs.values[i]);
+    for (int i = 0; session->values && i < session->tensors->count; i++) api->ReleaseValue(session->values[i]);
     api->ReleaseSession(session->session);
     api->ReleaseMemoryInfo(session->memory);
     api->ReleaseSessionOptions(session->options);
