@@ -37,6 +37,7 @@ _FILE_RUNS: dict[str, tuple[str, dict]] = {  # Each has a method of `Separator`,
     "mvdr": ("separate", {"beamformer": "mvdr"}),
     "locate": ("locate", {}),
 }
+_MEETING_ARRAY = "circular:7:0.045"
 _BLOCK_FRAMES, _BLOCKS_PER_TURN = 2, 32
 _BLOCK_S = _BLOCK_FRAMES * HOP / SAMPLE_RATE
 
@@ -50,7 +51,7 @@ def speed(
     kinds: Sequence[str] = tuple(_FILE_RUNS),
     repeats: int = 5,
 ) -> Output:
-    """Time files on one thread: four microphones of the demo, and with --data also a minute of a meeting.
+    """Time files on one thread: four microphones of the demo, and with --data also seven in a minute of a meeting.
 
     Times are medians, in processor seconds per second of audio, without start-up and file access. With --baseline,
     cells are this version / that one. The two take turns, so that a change of load affects both alike.
@@ -62,7 +63,7 @@ def speed(
     title = recording.name if recording else "The demo"
     scenes = {title: BenchmarkScene(audio, parse_array(array or demo_array), [], rate)}
     if data is not None:
-        meeting = scripted_meeting(data, cache, 1)
+        meeting = scripted_meeting(data, cache, 1, _MEETING_ARRAY)
         scenes["A meeting"] = BenchmarkScene(meeting.audio[: 60 * SAMPLE_RATE], meeting.array, [])
     runs = list(dict.fromkeys(["default", *kinds]))
     with fresh_process() as current, fresh_process(baseline) as other:

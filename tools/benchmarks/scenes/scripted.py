@@ -13,6 +13,7 @@ from benchmarks.scenes.plans import ScenePlan, around_table
 from benchmarks.scenes.rendering import render
 from benchmarks.scenes.voices import DrySpeech, detect_speech
 from benchmarks.scores import overlap_share
+from mwslc_tf.arrays.descriptions import parse_array
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import unit_vectors
 from mwslc_tf.core.stft import SAMPLE_RATE
@@ -28,9 +29,13 @@ _LEAST_OWN_PAUSE_S = 0.5
 _ATTEMPTS = 1000
 
 
-def scripted_meeting(data: Path, cache: Path, index: int) -> BenchmarkScene:
-    """Return the meeting with this number, in which each person's utterances are known. The cache keeps it."""
-    return cached_scene(cache / f"meeting-{index}" / "scene", lambda: _simulate(data, index))
+def scripted_meeting(data: Path, cache: Path, index: int, array: str | None = None) -> BenchmarkScene:
+    """Return the meeting with this number, in which each person's utterances are known. The cache keeps it.
+
+    The description of an `array` replaces the meeting's own.
+    """
+    name = "scene" if array is None else array.replace(":", "-")
+    return cached_scene(cache / f"meeting-{index}" / name, lambda: _simulate(data, index, array))
 
 
 def scripts(lengths_s: dict[str, float]) -> list[list[str]]:
@@ -88,7 +93,7 @@ def schedule(
     raise InputError("these utterances cannot be made to overlap by 25 to 40 %; give ones with fewer pauses")
 
 
-def _simulate(data: Path, index: int) -> BenchmarkScene:
+def _simulate(data: Path, index: int, array: str | None) -> BenchmarkScene:
     """Render the meeting with this number from its script."""
     rng = np.random.default_rng([_SEED, index])
     texts = dict(line.split(maxsplit=1) for line in (data / LIBRIMIX / "transcripts.txt").read_text().splitlines())
@@ -107,7 +112,9 @@ def _simulate(data: Path, index: int) -> BenchmarkScene:
         spoken[person].dry[round(start_s * SAMPLE_RATE) :][: len(clip)] = clip / level
         spoken[person].segments.extend(_shifted(segments, start_s))
         utterances[person].append((start_s, start_s + len(clip) / SAMPLE_RATE, texts[name]))
-    plan = ScenePlan(seconds, arrays.flat(rng, fewest=4), _seats(rng, len(voices)), [dry.segments for dry in spoken])
+    own_positions = arrays.flat(rng, fewest=4)
+    positions = own_positions if array is None else parse_array(array).positions
+    plan = ScenePlan(seconds, positions, _seats(rng, len(voices)), [dry.segments for dry in spoken])
     scene = render(rng, plan, data, spoken)
     with_words = [replace(truth, utterances=said) for truth, said in zip(scene.people, utterances, strict=True)]
     return replace(scene, people=with_words)
