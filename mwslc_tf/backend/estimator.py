@@ -91,9 +91,15 @@ class Estimator(Protocol):
         """Return the likelihood of speech in each direction. `keep_features` spends memory to speed up `masks`."""
 
     def masks(
-        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features | None = None
+        self,
+        spectrum: np.ndarray,
+        azimuth_deg: np.ndarray,
+        elevation_deg: np.ndarray,
+        features: Features | None = None,
+        is_present: np.ndarray | None = None,
     ) -> Masks:
         """Return the masks of the speakers in these directions.
 
-        The angles are (speakers,), or (segments, speakers) with a row for each `SEGMENT_FRAMES` frames.
+        The angles are (speakers,), or (segments, speakers) with a row for each `SEGMENT_FRAMES` frames. Where
+        `is_present` (frames, speakers) is false, an estimator may leave that speaker out, and give a mask of zeros.
         """

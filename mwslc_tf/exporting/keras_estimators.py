@@ -28,7 +28,12 @@ class KerasCodingEstimator:
         return LikelihoodMap(likelihood, np.zeros_like(likelihood), {"coding": full_coding} if keep_features else None)
 
     def masks(
-        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features | None = None
+        self,
+        spectrum: np.ndarray,
+        azimuth_deg: np.ndarray,
+        elevation_deg: np.ndarray,
+        features: Features | None = None,
+        is_present: np.ndarray | None = None,
     ) -> Masks:
         """Return the coding at the grid direction nearest to each speaker."""
         full_coding = features["coding"] if features else coding_of(self._graph, spectrum)
@@ -47,7 +52,12 @@ class KerasSteeredEstimator:
         return LikelihoodMap.from_outputs(self._readout(self._run(spectrum, np.zeros(1), np.zeros(1))))
 
     def masks(
-        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features | None = None
+        self,
+        spectrum: np.ndarray,
+        azimuth_deg: np.ndarray,
+        elevation_deg: np.ndarray,
+        features: Features | None = None,
+        is_present: np.ndarray | None = None,
     ) -> Masks:
         """Return the masks of the speakers in these directions, which are estimated jointly."""
         return Masks.from_bins_above_dc(self._run(spectrum, azimuth_deg, elevation_deg)["masks"])

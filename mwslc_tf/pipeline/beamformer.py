@@ -6,6 +6,7 @@ import numpy as np
 
 from mwslc_tf.backend.beamforming.moving import fast_speakers, steering_along
 from mwslc_tf.backend.beamforming.mvdr import mvdr
+from mwslc_tf.backend.beamforming.speech_frames import SpeechFrames, around_speech
 from mwslc_tf.backend.beamforming.wpd import WPD_HOP, wpd
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.backend.refining.estimates import WindowEstimates, restore_level
@@ -47,11 +48,13 @@ class BeamformerSettings:
         azimuth_deg: np.ndarray,
         elevation_deg: np.ndarray,
         is_wanted: np.ndarray | None = None,
+        is_speaking: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return the speakers' spectra (frames, bins, speakers) for a spectrum (frames, bins, microphones).
 
         The angles are as `Estimator.masks` takes them. Where `is_wanted` (frames, speakers) is false, the output can
-        be zero or of lower quality, which saves work.
+        be zero or of lower quality, which saves work. If `is_speaking` (frames, speakers) says when each could be
+        speaking, WPD and the refiner read only the frames around those and the wanted ones.
         """
         towards = unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
         if self.name == "mvdr":
@@ -62,14 +65,17 @@ class BeamformerSettings:
         if not wanted:
             return refined.transpose(1, 2, 0)
         steering = steering_along(array, towards, len(spectrum), WPD_HOP)
-        outputs = wpd(spectrum, masks, steering, fast_speakers(towards), unwanted)
+        is_used = np.ones_like(is_wanted) if is_speaking is None else around_speech(is_speaking | is_wanted)
+        outputs = wpd(spectrum, masks, steering, fast_speakers(towards), unwanted, is_used)
         if not self.is_post_filtered:
             return outputs
         estimation = WindowEstimates(array, spectrum, masks, towards, outputs)
 
         def refine_speaker(speaker: int) -> None:
-            estimates = estimation.of(speaker)
-            refined[speaker] = restore_level(refine(estimates, is_wanted[:, speaker], self.networks), estimates)
+            own = SpeechFrames(is_used[:, speaker], len(spectrum))
+            estimates = estimation.of(speaker, own)
+            output = refine(estimates, is_wanted[own.index, speaker], self.networks)
+            refined[speaker, own.index] = restore_level(output, estimates)
 
         map_in_threads(refine_speaker, wanted)
         return np.ascontiguousarray(refined.transpose(1, 2, 0))

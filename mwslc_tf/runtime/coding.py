@@ -37,7 +37,12 @@ class CodingEstimator:
         return LikelihoodMap(likelihood, np.zeros_like(likelihood))
 
     def masks(
-        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features | None = None
+        self,
+        spectrum: np.ndarray,
+        azimuth_deg: np.ndarray,
+        elevation_deg: np.ndarray,
+        features: Features | None = None,
+        is_present: np.ndarray | None = None,
     ) -> Masks:
         """Return the coding at the grid direction nearest to each speaker."""
         nearest = per_frame(nearest_directions(azimuth_deg, self._grid_deg), len(spectrum))

@@ -54,22 +54,31 @@ class Graph:
         _keep_freed_memory()
 
     def run(
-        self, blocks: Sequence[Tensors], outputs: Sequence[str], keep: Callable[[np.ndarray], np.ndarray] = np.asarray
+        self,
+        blocks: Sequence[Tensors],
+        outputs: Sequence[str],
+        keep: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        hand_over: Callable[[int, np.ndarray], np.ndarray] = lambda _, state: state,
     ) -> list[dict[str, np.ndarray]]:
         """Return the named outputs for each of a recording's consecutive blocks of frames, after applying `keep`.
 
         Tensors have the shapes that they have in Keras. Intermediate tensors may be requested or supplied as well, and
         only the layers that `outputs` then depend on are run. Blocks are pipelined over threads: at each stateful
-        layer, a block waits for the state from the block before it.
+        layer, a block waits for the state from the block before it. `hand_over` takes a block's number and such a
+        state, and returns the state that the block starts from.
         """
         states: list[SimpleQueue[np.ndarray | None]] = [SimpleQueue() for _ in blocks]
+
+        def state_before(number: int) -> np.ndarray | None:
+            state = states[number - 1].get() if number else None
+            return None if state is None else hand_over(number, state)
 
         def run_block(number: int) -> dict[str, np.ndarray]:
             try:
                 results = self._run_block(
                     blocks[number],
                     outputs,
-                    state_of=lambda _: states[number - 1].get() if number else None,
+                    state_of=lambda _: state_before(number),
                     leave_state=lambda _, state: states[number].put(state),
                 )
             except BaseException:

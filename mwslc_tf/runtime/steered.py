@@ -46,22 +46,58 @@ class SteeredEstimator:
         return LikelihoodMap.from_outputs(self._readout(heads), features)
 
     def masks(
-        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features | None = None
+        self,
+        spectrum: np.ndarray,
+        azimuth_deg: np.ndarray,
+        elevation_deg: np.ndarray,
+        features: Features | None = None,
+        is_present: np.ndarray | None = None,
     ) -> Masks:
-        """Return the masks of the speakers in these directions. They are estimated jointly, as the speakers compete."""
-        blocks, towards = self._blocks(spectrum), unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
+        """Return the masks of the speakers in these directions. They are estimated jointly, as the speakers compete.
+
+        Each block of frames is run only for the speakers who are present in it. One who joins starts from a zero state.
+        """
+        towards = unit_vectors(np.atleast_2d(azimuth_deg), np.atleast_2d(elevation_deg))
+        is_present = np.ones((len(spectrum), towards.shape[1]), bool) if is_present is None else is_present
         table, rows = steering.path_steering(self._array, towards[:1]), _BLOCK_FRAMES // steering.SEGMENT_FRAMES
-        for number, block in enumerate(blocks):
+        blocks, places = [], list[tuple[np.ndarray, slice]]()
+        for number, block in enumerate(self._blocks(spectrum)):
+            frames = slice(number * _BLOCK_FRAMES, (number + 1) * _BLOCK_FRAMES)
+            if not len(speakers := np.flatnonzero(is_present[frames].any(axis=0))):
+                continue
             if len(towards) > 1:
-                table = steering.path_steering(self._array, towards[number * rows :][:rows])
-            block["speaker_steering"] = table[None]
-            for name, values in (features or {}).items():
-                block[name] = values[None, number * _BLOCK_FRAMES : (number + 1) * _BLOCK_FRAMES]
-        masks = np.concatenate([block["masks"][0] for block in self._graph.run(blocks, ["masks"])], axis=1)
+                block["speaker_steering"] = steering.path_steering(
+                    self._array, towards[number * rows :][:rows, speakers]
+                )[None]
+            else:
+                block["speaker_steering"] = (table if len(speakers) == table.shape[-1] else table.take(speakers, -1))[
+                    None
+                ]
+            blocks.append(block | {name: values[None, frames] for name, values in (features or {}).items()})
+            places.append((speakers, frames))
+
+        def hand_over(number: int, state: np.ndarray) -> np.ndarray:
+            return _for_speakers(state, places[number - 1][0], places[number][0])
+
+        masks = np.zeros((towards.shape[1], len(spectrum), steering.NETWORK_BINS, 2), np.float32)
+        for place, outputs in zip(places, self._graph.run(blocks, ["masks"], hand_over=hand_over), strict=True):
+            masks[place] = outputs["masks"][0]
         return Masks.from_bins_above_dc(masks)
 
     def _blocks(self, spectrum: np.ndarray) -> list[dict[str, np.ndarray]]:
         return [{**self._tables, "spectrum": block} for block in spectrum_blocks(spectrum, _BLOCK_FRAMES)]
+
+
+def _for_speakers(state: np.ndarray, before: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """Return a layer's state for the speakers `now`, given that for those `before`. Both hold rising indices.
+
+    Only a state of the shape (batch, speakers, frames, positions, channels) differs between speakers.
+    """
+    if state.ndim < 5 or np.array_equal(before, now):
+        return state
+    result = np.zeros((len(state), len(now), *state.shape[2:]), state.dtype)
+    result[:, np.isin(now, before)] = state[:, np.isin(before, now)]
+    return result
 
 
 def _joined(blocks: list[dict[str, np.ndarray]], name: str) -> np.ndarray:

@@ -79,6 +79,19 @@ def test_shared_features_and_mirror_images_change_no_result(demo_audio, array):
     np.testing.assert_allclose(masks.ratio[:, 1:], plain["masks"][..., 0].transpose(1, 2, 0), atol=1e-4)
 
 
+def test_an_absent_speaker_has_no_mask_and_leaves_the_others_states_alone(demo_audio):
+    estimator = load_model("steered").estimator(parse_array("circular:4:0.05"))
+    spectrum, azimuths_deg = stft(demo_audio[20000:50000, :4]), np.array([40.0, 120.0, 250.0])
+    is_present = np.arange(len(spectrum))[:, None] >= [64, 0, len(spectrum)]
+    masks = estimator.masks(spectrum, azimuths_deg, np.zeros(3), None, is_present).ratio
+    assert not masks.swapaxes(1, 2)[~is_present].any()
+    alone = estimator.masks(spectrum, azimuths_deg[[1]], np.zeros(1)).ratio
+    np.testing.assert_allclose(masks[:64, :, [1]], alone[:64], atol=1e-5)
+    order = [1, 2, 0]  # The speaker who stays now keeps their row when the other joins.
+    reordered = estimator.masks(spectrum, azimuths_deg[order], np.zeros(3), None, is_present[:, order]).ratio
+    np.testing.assert_allclose(reordered, masks[..., order], atol=1e-5)
+
+
 @pytest.mark.parametrize("upright", [False, True])
 def test_activity_peaks_at_a_voice_while_it_speaks_and_falls_in_a_pause(voices, rng, upright):
     positions = parse_array("circular:4:0.05").positions

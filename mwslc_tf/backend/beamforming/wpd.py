@@ -30,6 +30,7 @@ from mwslc_tf.backend.beamforming.linear_algebra import (
 )
 from mwslc_tf.backend.beamforming.moving import moving_beamformer
 from mwslc_tf.backend.beamforming.rtf import RTF_ITERATIONS, estimate_equalised_rtf
+from mwslc_tf.backend.beamforming.speech_frames import SpeechFrames
 from mwslc_tf.backend.beamforming.wpe import prediction_taps, wpe
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.stft import HOP, istft, stft
@@ -42,7 +43,7 @@ _MASKED_POWER_SHARE = 0.3
 _POWER_FLOOR = 0.03  # The floor of lambda is this share of its mean in each bin.
 _PAST_WEIGHTS = (0.55, 0.3, 0.15)  # An onset is measured against this weighted mean of frames t - 1, t - 2 and t - 3.
 _ONSET_FLOOR = 0.01
-_FIRST_PASS_TAPS, _FIRST_PASS_ITERATIONS = (4, 2), 3  # That pass only has to give powers, and more does not help.
+_FIRST_PASS_TAPS, _FIRST_PASS_ITERATIONS = (4, 4, 2), 3  # That pass only has to give powers, and more does not help.
 _PER_SPEAKER_WPE_BINS = 193  # Above 4 kHz, a WPE filter for each speaker does no better than the shared one.
 _DOUBLE_PRECISION_BINS = 48  # Below 1 kHz, SCMs are too ill-conditioned for single precision.
 _BAND_BINS = 16  # A thread takes this many bins at a time.
@@ -54,17 +55,23 @@ def wpd(
     steering: Sequence[np.ndarray],
     fast: Collection[int] = (),
     unwanted: Collection[int] = (),
+    is_used: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the speakers' spectra (frames, bins, speakers) for a spectrum (frames, bins, microphones).
 
     `steering` holds each speaker's anechoic vectors (WPD_HOP + 1, microphones, blocks). A speaker with several blocks
     moves, and gets `moving_beamformer` in place of an RTF and a fixed filter. `fast` and `unwanted` hold the indices of
     speakers who get only the first pass. The fast ones also skip WPE, as no fixed filter predicts their reverberation.
+
+    A speaker's filters are fitted to the frames that `is_used` (frames, speakers) marks, by default all. Their output
+    is zero away from those.
     """
     samples = (len(spectrum) - 1) * HOP
     signals = np.ascontiguousarray(change_hop(spectrum, WPD_HOP, samples).transpose(1, 2, 0))
     ratio, direct = (resample_mask(mask, signals.shape[-1], WPD_HOP) for mask in (masks.ratio, masks.direct))
-    return change_hop(_two_passes(signals, ratio, direct, steering, fast, unwanted).T, HOP, samples)
+    is_used = np.ones((len(spectrum), len(steering)), bool) if is_used is None else is_used
+    selections = [SpeechFrames(flags, signals.shape[-1], WPD_HOP) for flags in is_used.T]
+    return change_hop(_two_passes(signals, ratio, direct, steering, selections, fast, unwanted).T, HOP, samples)
 
 
 def _two_passes(
@@ -72,6 +79,7 @@ def _two_passes(
     ratio: np.ndarray,
     direct: np.ndarray,
     steering: Sequence[np.ndarray],
+    selections: Sequence[SpeechFrames],
     fast: Collection[int],
     unwanted: Collection[int],
 ) -> np.ndarray:
@@ -91,38 +99,48 @@ def _two_passes(
     """
     weights = _inverse_power(_mean_power(signals) * (direct.sum(axis=0) + _MASK_OFFSET))
     bins, microphones, frames = signals.shape
-    dereverberated = wpe(signals, weights, prediction_taps(bins, microphones, frames, *_FIRST_PASS_TAPS))
-    total_power = _mean_power(dereverberated)
+    shared = wpe(signals, weights, prediction_taps(bins, microphones, frames, _FIRST_PASS_TAPS))
+    total_power = _mean_power(shared)
     inverse_magnitude = np.sqrt(_inverse_power(total_power))
 
-    def weighted_mpdr(
-        vectors: np.ndarray, weights: np.ndarray, speech_mask: np.ndarray, noise_mask: np.ndarray, iterations: int
-    ) -> np.ndarray:
-        if vectors.shape[-1] > 1:
-            return moving_beamformer(dereverberated, weights, vectors)
-        weightings = [inverse_magnitude * speech_mask**2, inverse_magnitude * noise_mask**2, weights]
-        speech, interference, mpdr = _covariances(dereverberated, weightings)
-        mpdr, anechoic = loaded(mpdr, _LOADING), vectors[..., 0].astype(np.complex128, order="C")
-        rtf = estimate_equalised_rtf(anechoic, speech, interference, mpdr, iterations)
-        return apply_weights(distortionless_weights(mpdr, rtf), dereverberated)
-
-    outputs = np.empty(direct.shape, signals.dtype)
-    for i, mask in enumerate(direct):
+    outputs = np.zeros(direct.shape, signals.dtype)
+    heard = {i: own for i, own in enumerate(selections) if own}
+    for i, own in heard.items():
+        mask, vectors, scale = own.of(direct[i]), own.of_steering(steering[i]), own.of(inverse_magnitude)
         if i in fast:
-            outputs[i] = moving_beamformer(signals, inverse_magnitude * np.square(np.square(1 - mask)), steering[i])
+            output = moving_beamformer(own.of(signals), scale * np.square(np.square(1 - mask)), vectors)
         else:
-            weights = _inverse_power(total_power * mask * (mask + _MASK_OFFSET))
-            outputs[i] = weighted_mpdr(steering[i], weights, mask, 1 - ratio[i], _FIRST_PASS_ITERATIONS)
+            weights = _inverse_power(own.of(total_power) * mask * (mask + _MASK_OFFSET))
+            weightings = scale * np.square(mask), scale * np.square(1 - own.of(ratio[i])), weights
+            output = _weighted_mpdr(own.of(shared), vectors, weightings, _FIRST_PASS_ITERATIONS)
+        outputs[i][:, own.index] = output
 
-    powers, low = power_of(outputs), slice(_PER_SPEAKER_WPE_BINS)
-    summed_power, taps = powers.sum(axis=0) + 1e-20, prediction_taps(bins, microphones, frames)
-    for i in set(range(len(outputs))).difference(fast, unwanted):
-        power, mask, share = powers[i], direct[i], powers[i] / summed_power
-        weights = _inverse_power((power + _MASKED_POWER_SHARE * total_power * mask) * (mask + _MASK_OFFSET))
-        dereverberated[low] = wpe(signals[low], weights[low], taps[low])
-        speech_mask, noise_mask = mask * share * _onsets(power), 1 - np.sqrt(ratio[i] * share)
-        outputs[i] = weighted_mpdr(steering[i], weights, speech_mask, noise_mask, RTF_ITERATIONS)
+    powers, low, high = power_of(outputs), slice(_PER_SPEAKER_WPE_BINS), slice(_PER_SPEAKER_WPE_BINS, None)
+    summed_power = powers.sum(axis=0) + 1e-20
+    for i in set(heard).difference(fast, unwanted):
+        own = heard[i]
+        power, mask, scale = own.of(powers[i]), own.of(direct[i]), own.of(inverse_magnitude)
+        share = power / own.of(summed_power)
+        weights = _inverse_power((power + _MASKED_POWER_SHARE * own.of(total_power) * mask) * (mask + _MASK_OFFSET))
+        taps = prediction_taps(bins, microphones, power.shape[-1])
+        dereverberated = np.concatenate([wpe(own.of(signals[low]), weights[low], taps[low]), own.of(shared[high])])
+        speech_mask, noise_mask = mask * share * _onsets(power), 1 - np.sqrt(own.of(ratio[i]) * share)
+        weightings = scale * np.square(speech_mask), scale * np.square(noise_mask), weights
+        output = _weighted_mpdr(dereverberated, own.of_steering(steering[i]), weightings, RTF_ITERATIONS)
+        outputs[i][:, own.index] = output
     return outputs
+
+
+def _weighted_mpdr(
+    signals: np.ndarray, steering: np.ndarray, weightings: Sequence[np.ndarray], iterations: int
+) -> np.ndarray:
+    """Return one speaker's output (bins, frames). `weightings` are those of R_s, R_n and R, each (bins, frames)."""
+    if steering.shape[-1] > 1:
+        return moving_beamformer(signals, weightings[-1], steering)
+    speech, interference, mpdr = _covariances(signals, weightings)
+    mpdr, anechoic = loaded(mpdr, _LOADING), steering[..., 0].astype(np.complex128, order="C")
+    rtf = estimate_equalised_rtf(anechoic, speech, interference, mpdr, iterations)
+    return apply_weights(distortionless_weights(mpdr, rtf), signals)
 
 
 def _mean_power(signals: np.ndarray) -> np.ndarray:

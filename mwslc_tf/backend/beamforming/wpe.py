@@ -10,6 +10,7 @@ multi-channel linear prediction methods for blind MIMO impulse response shorteni
 a single frame, and the caller supplies lambda, so there is no iteration.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -17,20 +18,20 @@ import numpy as np
 from mwslc_tf.backend.beamforming.linear_algebra import hermitian, loaded, weighted_covariance
 from mwslc_tf.core.threads import map_in_threads
 
-_LOW_BAND_SHARE = 0.25  # This share of the bins gets more taps, because low frequencies reverberate longest.
-_MAX_UNKNOWNS = 64
+_BAND_EDGES = (1 / 8, 1 / 4)  # These are 1 and 2 kHz. Lower bands get more taps, because they reverberate longer.
+_MAX_UNKNOWNS = 48
 _FRAMES_PER_UNKNOWN = 5  # With fewer, the filter overfits and cancels the speech.
 _LOADING = 2e-6
 _BLOCK_VALUES = 2**16  # A thread stacks about this many values at a time.
 
 
-def prediction_taps(bins: int, microphones: int, frames: int, low: int = 8, high: int = 3) -> np.ndarray:
-    """Return each bin's filter length L, shaped (bins,): `low` in the low band, and `high` above it.
+def prediction_taps(bins: int, microphones: int, frames: int, by_band: Sequence[int] = (8, 5, 3)) -> np.ndarray:
+    """Return each bin's filter length L, shaped (bins,), given the lengths in the low, the middle and the high band.
 
     Each output channel has L * microphones unknowns, so L shrinks for many microphones or a short recording.
     """
     max_taps = min(_MAX_UNKNOWNS, frames // _FRAMES_PER_UNKNOWN) // microphones
-    return np.minimum(np.where(np.arange(bins) / bins <= _LOW_BAND_SHARE, low, high), max_taps)
+    return np.minimum(np.take(by_band, np.searchsorted(_BAND_EDGES, np.arange(bins) / bins)), max_taps)
 
 
 def wpe(signals: np.ndarray, inverse_power: np.ndarray, taps: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from mwslc_tf.backend.beamforming.linear_algebra import apply_block_weights, power_of
 from mwslc_tf.backend.beamforming.moving import BLOCK_FRAMES, steering_along
 from mwslc_tf.backend.beamforming.mvdr import SuperdirectiveBeamformer, weighted_mvdr
+from mwslc_tf.backend.beamforming.speech_frames import SpeechFrames
 from mwslc_tf.backend.estimator import Masks
 from mwslc_tf.core.geometry import MicrophoneArray, diffuse_coherence
 
@@ -49,14 +50,19 @@ class WindowEstimates:
         magnitude = np.abs(self._signals).mean(axis=1)
         self._inverse_magnitude = 1 / (magnitude + 0.2 * magnitude.mean(axis=1, keepdims=True) + 1e-12)
 
-    def of(self, speaker: int) -> SpeakerEstimates:
-        """Return the estimates of the speaker with this index."""
-        ratio, direct = (mask[..., speaker].astype(np.float32) for mask in (self._masks.ratio, self._masks.direct))
-        steering, wpd = self._steering[speaker], self._outputs[speaker]
-        superdirective = apply_block_weights(self._superdirective.weights(steering), self._signals, BLOCK_FRAMES)
-        mvdr = weighted_mvdr(self._signals, self._inverse_magnitude * np.square(1 - direct.T), steering, _MVDR_LOADING)
+    def of(self, speaker: int, own: SpeechFrames | None = None) -> SpeakerEstimates:
+        """Return the estimates of the speaker with this index, in their `own` frames or else in all."""
+        if own is None:
+            own = SpeechFrames(np.ones(len(self._microphone), bool), len(self._microphone))
+        rows, signals, steering = own.index, own.of(self._signals), own.of_steering(self._steering[speaker])
+        ratio, direct = (mask[rows, :, speaker].astype(np.float32) for mask in (self._masks.ratio, self._masks.direct))
+        superdirective = apply_block_weights(self._superdirective.weights(steering), signals, BLOCK_FRAMES)
+        weights = own.of(self._inverse_magnitude) * np.square(1 - direct.T)
+        mvdr = weighted_mvdr(signals, weights, steering, _MVDR_LOADING)
         superdirective, mvdr = np.ascontiguousarray(superdirective.T), np.ascontiguousarray(mvdr.T)
-        return SpeakerEstimates(wpd, self._microphone, superdirective, mvdr, self._summed_outputs - wpd, ratio, direct)
+        wpd = self._outputs[speaker, rows]
+        others = self._summed_outputs[rows] - wpd
+        return SpeakerEstimates(wpd, self._microphone[rows], superdirective, mvdr, others, ratio, direct)
 
 
 def restore_level(refined: np.ndarray, estimates: SpeakerEstimates) -> np.ndarray:

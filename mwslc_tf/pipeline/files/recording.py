@@ -41,7 +41,7 @@ from mwslc_tf.runtime.small_networks import SmallNetworks, pretrained_networks
 _BLOCK_FRAMES = 2048  # The network takes this many frames at once in the first pass.
 _WARM_UP_FRAMES = 128  # This is longer than the networks' memory, so that each block can start from a zero state.
 _WINDOW_FRAMES = 512  # The statistics of this many frames make one set of beamformers.
-_CONTEXT_FRAMES, _FADE_FRAMES = 64, 32  # A window has this context on each side, and a cross-fade of this length.
+_CONTEXT_FRAMES, _FADE_FRAMES = 32, 32  # A window has this context on each side, and a cross-fade of this length.
 _MOST_KNOWN_DIRECTIONS, _KNOWN_DIRECTION_S = 200, 0.3
 _logger = logging.getLogger(__name__)
 
@@ -143,7 +143,7 @@ class LocatedRecording:
                 known = unit_vectors(*window.angles_deg).reshape(-1, 3)
                 spectrum = self._microphones.completed(spectrum, first, list(known))
                 features = self._features.read(first, first + len(spectrum))
-                masks = self._estimator.masks(without_cuts(spectrum), *window.angles_deg, features)
+                masks = self._estimator.masks(without_cuts(spectrum), *window.angles_deg, features, window.is_present)
             yield MaskedWindow(period, first, spectrum, window, masks)
 
     def likelihoods(self) -> Iterator[tuple[int, np.ndarray, LikelihoodMap]]:
@@ -240,9 +240,10 @@ class LocatedRecording:
                 if masks is not None and array is not None:
                     gains = window.gains(spectrum, masks)
                     is_wanted = gains.max(axis=2) > 0
+                    is_speaking = is_wanted | window.is_tracked()
                     is_wanted[: start - first] = is_wanted[stop - first + _FADE_FRAMES :] = False
                     spectrum = np.ascontiguousarray(spectrum[..., is_live])
-                    beams = beamformer(array, spectrum, masks, *window.angles_deg, is_wanted)
+                    beams = beamformer(array, spectrum, masks, *window.angles_deg, is_wanted, is_speaking)
                     if treble is not None:
                         beams = np.hstack([beams, treble.separate(first, period, spectrum, masks, window.angles_deg)])
                     beams = at_first_microphone(beams, frequencies, self.signals.array, is_live, window.angles_deg)

@@ -63,7 +63,8 @@ class PathWindow(ABC):
     """Links some speakers' tracklet segments into the `paths` of a range of frames.
 
     `angles_deg` has the paths' azimuths and elevations as `Estimator.masks` takes them. Each is (paths,) if nothing
-    moves, and otherwise has a row for every `SEGMENT_FRAMES` frames.
+    moves, and otherwise has a row for every `SEGMENT_FRAMES` frames. `is_present` (frames, paths) says where a
+    path needs its masks.
     """
 
     def __init__(self, sphere: Sphere, speaker_of: dict[TrackletSegment, int], times_s: np.ndarray) -> None:
@@ -72,6 +73,12 @@ class PathWindow(ABC):
         per_path = [directions_along(sphere, path, middles_s) for path in self.paths]
         towards = np.reshape(per_path, (-1, len(middles_s), 3))
         self.angles_deg = angles_of(towards[:, 0] if (towards == towards[:, :1]).all() else towards.swapaxes(0, 1))
+        self.is_present, self._times_s = np.ones((len(times_s), len(self.paths)), bool), times_s
+
+    def is_tracked(self) -> np.ndarray:
+        """Return which frames lie within a tracklet segment of each path, (frames, paths)."""
+        times_s, lines = self._times_s[:, None], map(lines_of, self.paths)
+        return np.stack([((one.start_s <= times_s) & (times_s <= one.end_s)).any(axis=1) for one in lines], axis=1)
 
     @abstractmethod
     def gains(self, spectrum: np.ndarray, masks: Masks) -> np.ndarray:
@@ -92,6 +99,8 @@ class SeparationWindow(PathWindow):
             for segment in speakers[speaker].tracklet_segments_near(self._times_s[0], self._times_s[-1])
         }
         super().__init__(sphere, self._speaker_of, self._times_s)
+        for index, path in enumerate(self.paths):
+            self.is_present[:, index] = self._is_nearby[[self._speaker_of[segment] for segment in path]].any(axis=0)
 
     def gains(self, spectrum: np.ndarray, masks: Masks) -> np.ndarray:
         """Return the gains (frames, paths, speakers) from the paths' outputs to the speakers' tracks, from 0 to 1.

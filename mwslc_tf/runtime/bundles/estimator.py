@@ -30,7 +30,12 @@ class BundleEstimator:
         return LikelihoodMap.from_outputs(joined)
 
     def masks(
-        self, spectrum: np.ndarray, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, features: Features | None = None
+        self,
+        spectrum: np.ndarray,
+        azimuth_deg: np.ndarray,
+        elevation_deg: np.ndarray,
+        features: Features | None = None,
+        is_present: np.ndarray | None = None,
     ) -> Masks:
         """Return the masks for these directions, from several passes if there are more speakers than slots."""
         slots, directions = self._manifest.slots, np.stack([azimuth_deg, elevation_deg], axis=-1)

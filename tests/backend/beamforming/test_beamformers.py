@@ -49,8 +49,8 @@ def test_wpe_is_weighted_least_squares(rng):
 
 
 def test_the_prediction_filter_shrinks_with_the_data():
-    taps = [prediction_taps(100, *size)[[0, -1]].tolist() for size in [(4, 400), (16, 400), (4, 43), (8, 20)]]
-    assert taps == [[8, 3], [4, 3], [2, 2], [0, 0]]
+    taps = [prediction_taps(100, *size)[[0, 20, -1]].tolist() for size in [(4, 400), (12, 400), (4, 43), (8, 20)]]
+    assert taps == [[8, 5, 3], [4, 4, 3], [2, 2, 2], [0, 0, 0]]
 
 
 def test_a_longer_hop_and_back_changes_nothing(rng):
@@ -109,6 +109,21 @@ def test_a_speaker_who_is_not_wanted_is_skipped_without_harm_to_another(demo_aud
     else:
         np.testing.assert_array_equal(second[..., 1], both[..., 1])
     assert not run(np.zeros((len(spectrum), 3), bool)).any()
+
+
+@pytest.mark.parametrize("step_deg", [0, 0.5])
+def test_a_speaker_is_separated_only_around_their_speech(demo_audio, step_deg):
+    array, spectrum = parse_array(DEMO_ARRAY), stft(demo_audio.astype(np.float32))
+    frames = np.arange(len(spectrum))[:, None]
+    is_speaking, is_far = (frames < 70) | (frames >= len(frames) - 70), abs(frames[:, 0] - len(frames) / 2) < 60
+    masks = Masks(*np.ones((2, *spectrum.shape[:2], 1), np.float32) / 2)
+    azimuths_deg = DEMO_AZIMUTHS[0] + step_deg * np.arange(-(-len(frames) // 16))[:, None]
+    for post_filter in (False, True):
+        run = BeamformerSettings(post_filter=post_filter)
+        output = run(array, spectrum, masks, azimuths_deg, 0 * azimuths_deg, is_speaking, is_speaking)[..., 0]
+        assert not output[is_far].any()
+        ratios = np.linalg.norm(output, axis=1) / np.linalg.norm(spectrum[..., 0], axis=1)
+        assert all(0.02 < np.median(part) < 1 for part in (ratios[:70], ratios[-70:]))
 
 
 @pytest.mark.parametrize("groups", [1, 3])

@@ -45,7 +45,7 @@ class OneSpeakerAlways:
         likelihood = np.tile(np.eye(181, dtype=np.float32)[90], (len(spectrum), 1))
         return LikelihoodMap(likelihood, 0 * likelihood, activity=likelihood)
 
-    def masks(self, spectrum, azimuth_deg, elevation_deg, features=()):
+    def masks(self, spectrum, azimuth_deg, elevation_deg, features=(), is_present=None):
         return Masks(*np.ones((2, *spectrum.shape[:2], 1), np.float32))
 
 
