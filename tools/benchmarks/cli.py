@@ -48,6 +48,7 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "memory": ("resources", "the peak memory of files, by their length"),
     "stream-speed": ("resources", "the processor time of streams"),
     "stream-memory": ("resources", "the memory of a long stream"),
+    "c-stream": ("c_library", "the processor time and memory of the stream in C"),
     "bundles": ("bundles", "the size, speed and memory of exported bundles"),
     "scenes": ("scenes", "the speed at which workers make training scenes"),
     "training": ("training", "the time and memory of a training step"),

@@ -26,9 +26,9 @@ def _prepare(checkout: Path | None) -> None:
         sys.path.insert(0, str(checkout.resolve()))
 
 
-def memory_mb(field: str = "VmHWM") -> float:
-    """Return this process's peak resident memory in MB, or on Linux with "VmRSS" its current one."""
-    status = Path("/proc/self/status")
+def memory_mb(field: str = "VmHWM", process: str = "self") -> float:
+    """Return this process's peak resident memory in MB. Linux also has "VmRSS" for the current one, and other ids."""
+    status = Path("/proc", process, "status")
     if status.exists():  # On Linux, getrusage would include the parent's memory.
         return int(status.read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6

@@ -27,14 +27,20 @@ _SPEECH_RANGE_DB = 35
 
 
 def meeting_scene(
-    data: Path, kind: str, seconds: float, seed: int, speech: str = TEST_SPEECH, noise: str = AMBIENCE
+    data: Path,
+    kind: str,
+    seconds: float,
+    seed: int,
+    speech: str = TEST_SPEECH,
+    noise: str = AMBIENCE,
+    array_spec: str = ARRAY,
 ) -> BenchmarkScene:
     """Return the meeting that the kind, the length and the seed fix. It omits a person who never gets a turn.
 
     In a `rare` meeting the last speaker has only two turns. In a `walking` one they pace a 60-degree arc throughout.
     `speech` and `noise` are folders, given from the data folder.
     """
-    rng, array = np.random.default_rng([1003, KINDS.index(kind), seed]), parse_array(ARRAY)
+    rng, array = np.random.default_rng([1003, KINDS.index(kind), seed]), parse_array(array_spec)
     room = Shoebox.from_t60(rng.uniform([5.5, 5.0, 2.7], [8.0, 7.0, 3.3]), rng.uniform(0.25, 0.5))
     room = replace(room, max_order=min(room.max_order, 30))
     centre = np.append(room.size[:2] / 2 + rng.uniform(-0.3, 0.3, 2), 0.8)
