@@ -5,7 +5,7 @@ A graph processes one block of frames, with explicit state. `BlockGraph` is the 
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -15,8 +15,11 @@ import tensorflow as tf
 from mwslc_tf.core import steering
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.exporting import spatial_lowering as spatial
-from mwslc_tf.exporting.band_lowering import LOWERED_BANDS, sliced
-from mwslc_tf.exporting.lowering import LOWERED, Lowerings, call_unchanged, reshape
+from mwslc_tf.exporting.band_lowering import LOWERED_BANDS
+from mwslc_tf.exporting.lowering import call_unchanged, reshape
+from mwslc_tf.exporting.readout_lowering import read_out
+from mwslc_tf.exporting.slots import AllSlots, SlotsInUse
+from mwslc_tf.exporting.tuning import Tuning
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.layer_graph import LayerGraph, kind_of
 from mwslc_tf.networks.streaming import is_package_layer
@@ -32,7 +35,8 @@ Tensors = dict[str, tf.Tensor]
 class BlockGraph(tf.Module):
     """`step` takes the tensors of `specs`, and returns a dictionary of outputs.
 
-    `shapes` come from `KerasModel.block_shapes`. A steered network also takes `grid_steering`, before the states.
+    `shapes` come from `KerasModel.block_shapes`. A steered network also takes `grid_steering`, before the states,
+    unless the graph stores that table as `table_factors`.
     """
 
     def __init__(
@@ -41,17 +45,21 @@ class BlockGraph(tf.Module):
         graph: StreamingGraph,
         array: MicrophoneArray,
         shapes: Shapes,
-        lowered: Lowerings = LOWERED,
+        tuning: Tuning,
+        table_factors: Sequence[np.ndarray] = (),
     ) -> None:
         super().__init__()
         states = {name: shape for name, shape in shapes.items() if name.startswith("state_")}
         table = (steering.BIN_PAIRS, len(array) ** 2, steering.AZIMUTHS * steering.RINGS)
         shapes = {name: shape for name, shape in shapes.items() if name not in states}
-        shapes |= ({"grid_steering": table} if model.network == "steered" else {}) | states
+        shapes |= ({"grid_steering": table} if model.network == "steered" and not table_factors else {}) | states
+        if tuning.has_states_as_rows:
+            shapes |= {name: (shape[0] * shape[1], shape[2]) for name, shape in states.items() if len(shape) == 3}
         self.specs = [tf.TensorSpec(shape, name=name) for name, shape in shapes.items()]
 
         def step(*tensors: tf.Tensor) -> Tensors:
-            return _BlockTrace(model, graph, array, lowered, dict(zip(shapes, tensors, strict=True))).outputs()
+            inputs = dict(zip(shapes, tensors, strict=True))
+            return _BlockTrace(model, graph, array, tuning, inputs, states, table_factors).outputs()
 
         self.step = tf.function(step, input_signature=self.specs, autograph=False)
         # A SavedModel stores only the variables that are attributes of its module.
@@ -76,64 +84,51 @@ class _BlockTrace:
     """Builds the operations for one block, from the graph's inputs through the lowered layers to its outputs."""
 
     def __init__(
-        self, model: TrainedModel, graph: StreamingGraph, array: MicrophoneArray, lowered: Lowerings, inputs: Tensors
+        self,
+        model: TrainedModel,
+        graph: StreamingGraph,
+        array: MicrophoneArray,
+        tuning: Tuning,
+        inputs: Tensors,
+        state_shapes: Shapes,
+        table_factors: Sequence[np.ndarray],
     ) -> None:
         self._model, self._graph, self._array, self._inputs = model, graph, array, inputs
-        self._lowered = {**lowered, **spatial.LOWERED_SPATIAL}
-        self._next_states: Tensors = {}
+        self._lowered, self._interpolate = {**spatial.LOWERED_SPATIAL, **tuning.lowered}, tuning.interpolate
+        self._state_shapes, self._next_states = state_shapes, dict[str, tf.Tensor]()
+        self._table_factors = table_factors
         self._on_sphere = steered.is_on_sphere(graph.description["outputs"])
         if model.has_masks:
-            *self._angles_deg, used = tf.split(inputs["directions"], 3, axis=1)
-            self._used = reshape(used, [-1, 1, 1, 1])
+            self._slots = (SlotsInUse if tuning.skips_free_slots else AllSlots)(inputs["directions"])
 
     def outputs(self) -> Tensors:
         """Return the bundle's outputs by name."""
         results = self._run_layers()
         if self._model.grid_deg is None:
-            outputs = self._read_out(results)
+            outputs = read_out(results, readout.Readout(self._array, self._on_sphere), self._interpolate)
         else:
             to_grid = coding.interpolation_matrix(self._array, self._model.grid_deg)
-            outputs = {"likelihood": _interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)}
+            outputs = {"likelihood": self._interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)}
         # The rise is then zero, and comes from an operation that no converter folds into a constant.
         if "rise" not in outputs:
             outputs["rise"] = tf.minimum(outputs["likelihood"], 0.0)
         outputs |= self._next_states
         if self._model.has_masks:
             masks = results["masks"] if "masks" in results else self._sample(results["coding"])
-            outputs["masks"] = masks * self._used
+            outputs["masks"] = self._slots.put(masks)
         return outputs
-
-    def _read_out(self, heads: Tensors) -> Tensors:
-        """Return what `runtime.readout.Readout` computes, but no `rise` for a linear array."""
-        tables = readout.Readout(self._array, self._on_sphere)
-        gated = tf.sqrt(heads["coding"]) * heads["presence"] ** tables.presence_power
-        sampled = tf.exp(_interpolated_logarithms(gated, tables))
-        outputs = {"likelihood": tf.reduce_max(sampled, axis=1)}
-        if self._on_sphere:
-            outputs["sphere"] = gated
-        if self._on_sphere and "activity" in heads:
-            highest = tf.reduce_max(_interpolated_logarithms(heads["activity"], tables), axis=1)
-            outputs |= {"activity": tf.exp(tf.minimum(highest, 0.0)), "sphere_activity": heads["activity"]}
-        if self._array.is_line:
-            return outputs
-        if not self._on_sphere:
-            rise = _interpolate(tf.squeeze(heads["rise"], -1), tables.matrix)
-            return outputs | {"rise": tf.clip_by_value(rise, 0, 1)}
-        weights = tf.square(sampled)
-        total = tf.reduce_sum(weights, axis=1) + readout.RISE_FLOOR
-        return outputs | {"rise": tf.reduce_sum(weights * tables.rises[:, None], axis=1) / total}
 
     def _run_layers(self) -> Tensors:
         nodes = {node["name"]: node for node in self._graph.description["nodes"]}
         tensors = {
-            "spectrum:0": tf.expand_dims(self._inputs["spectrum"], 0),
+            "spectrum:0": reshape(self._inputs["spectrum"], [1, *self._inputs["spectrum"].shape]),
             "geometry:0": tf.constant(steering.array_inputs(self._array, self._on_sphere)["geometry"][None]),
         }
         for name, node in nodes.items():
             layer, arguments = self._graph.layers[name], [tensors[x] for x in node["inputs"] if x in tensors]
             if "speaker_steering:0" in node["inputs"]:
                 outer_product = nodes[node["inputs"][0].removesuffix(":0")]
-                results = spatial.match_slots(tensors[outer_product["inputs"][0]], self._array, self._angles_deg)
+                results = spatial.match_slots(tensors[outer_product["inputs"][0]], self._array, self._slots.directions)
             elif name in self._graph.layer_states:
                 results = self._step(self._function_of(node), layer, arguments[0])
             else:
@@ -146,18 +141,21 @@ class _BlockTrace:
 
     def _step(self, function: Callable[..., Any], layer: keras.layers.Layer, x: tf.Tensor) -> list[tf.Tensor]:
         name = f"state_{len(self._next_states)}"
-        shape = self._inputs[name].shape
-        *y, state = function(layer, x, reshape(self._inputs[name], [1, *shape]))
-        state, is_per_slot = reshape(state, shape), len(shape) == 4 and self._model.network == "steered"
-        # The state of an unused slot is cleared.
-        self._next_states[f"next_{name}"] = state * self._used if is_per_slot else state
+        given, shape = self._inputs[name], self._state_shapes[name]
+        if len(shape) == 4 and self._model.network == "steered":  # Each slot has a state of its own.
+            given = self._slots.take(given)
+            *y, state = function(layer, x, reshape(given, [1, *given.shape]))
+            self._next_states[f"next_{name}"] = self._slots.put(reshape(state, given.shape))
+        else:
+            *y, state = function(layer, x, reshape(given, [1, *shape]))
+            self._next_states[f"next_{name}"] = reshape(state, given.shape)
         return y
 
     def _function_of(self, node: Mapping[str, Any]) -> Callable[..., Any]:
         if "grid_steering:0" in node["inputs"]:
             return self._match_grid
         if node["type"] == "SpeakerFeatures":
-            return lambda _, match, summary: spatial.speaker_features(match, summary, reshape(self._used, [-1, 1]))
+            return lambda _, match, summary: spatial.speaker_features(match, summary, self._slots.used)
         if node["type"] == "MeanOver" and node["config"]["axis"] == 1 and self._model.network == "steered":
             return self._mean_over_used_slots
         if not is_package_layer(self._graph.layers[node["name"]]):
@@ -167,38 +165,19 @@ class _BlockTrace:
     def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:
         if self._on_sphere and (weights := steering.pair_weights(self._array)) is not None:
             products *= weights
-        return spatial.match_grid(products, self._inputs["grid_steering"])
+        return spatial.match_grid(products, self._table_factors or [self._inputs["grid_steering"]])
 
     def _mean_over_used_slots(self, _: Any, x: tf.Tensor) -> tf.Tensor:
-        shares = self._used / tf.maximum(tf.reduce_sum(self._used), 1.0)
-        return reshape(tf.reduce_sum(shares * reshape(x, x.shape[1:]), axis=0), [1, 1, *x.shape[2:]])
+        shares = self._slots.used / tf.maximum(tf.reduce_sum(self._slots.used), 1.0)
+        return reshape(tf.reduce_sum(shares * reshape(x, [-1, math.prod(x.shape[2:])]), axis=0), [1, 1, *x.shape[2:]])
 
     def _sample(self, full_coding: tf.Tensor) -> tf.Tensor:
         """Return the coding (frames, bins, directions) at each slot's nearest direction, as both kinds of mask."""
         grid_deg = np.asarray(self._model.grid_deg, np.float32)
-        turns = (self._angles_deg[0] - grid_deg) / 360
+        turns = (self._slots.directions[:, :1] - grid_deg) / 360
         nearest = tf.argmin(tf.abs(turns - tf.floor(turns + 0.5)), axis=1, output_type=tf.int32)
         masks = tf.transpose(tf.gather(full_coding, nearest, axis=2), [2, 0, 1])
         return tf.stack([masks, masks], axis=-1)
-
-
-def _interpolated_logarithms(values: tf.Tensor, tables: readout.Readout) -> tf.Tensor:
-    """Return the logarithms of `values` (frames, 90, rings) at whole degrees, as (frames, elevations, directions)."""
-    logarithms = reshape(tf.transpose(tf.math.log(values + readout.FLOOR), [0, 2, 1]), [-1, len(tables.matrix)])
-    return reshape(_interpolate(logarithms, tables.matrix), [values.shape[0], len(tables.rises), -1])
-
-
-def _interpolate(values: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
-    """Return the product of `values` (frames, n) and a sparse `matrix` (n, directions).
-
-    Gathering the few entries of each column is cheaper than a matrix product, and is never quantised.
-    """
-    if matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix))):
-        return values
-    rows = np.argsort(-np.abs(matrix), axis=0)[: np.count_nonzero(matrix, axis=0).max()]
-    # Whole rows are copied much faster than single values.
-    gathered = tf.gather(tf.transpose(values), rows.astype(np.int32))
-    return tf.transpose(tf.reduce_sum(gathered * np.take_along_axis(matrix, rows, axis=0)[..., None], axis=0))
 
 
 class SmallGraph(tf.Module):
@@ -207,9 +186,9 @@ class SmallGraph(tf.Module):
     In `shapes`, 0 frames stand for any number. The states of all layers are joined into one vector, `state`.
     """
 
-    def __init__(self, model: keras.Model, shapes: Shapes, lowered: Lowerings) -> None:
+    def __init__(self, model: keras.Model, shapes: Shapes, tuning: Tuning) -> None:
         super().__init__()
-        graph, lowered = LayerGraph(model), {**lowered, **LOWERED_BANDS}
+        graph, lowered = LayerGraph(model), {**LOWERED_BANDS, **tuning.lowered}
         layer_states: dict[str, Any] = {
             call.name: (1, *call.operation.state_shape(call.inputs[0].shape)[1:])
             for call in graph.calls
@@ -222,7 +201,7 @@ class SmallGraph(tf.Module):
 
         def step(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             tensors = {f"{name}:0": reshape(x, [1, *x.shape]) for name, x in zip(shapes, inputs, strict=False)}
-            states = dict(zip(layer_states, sliced(inputs[-1], sizes, 0), strict=True)) if layer_states else {}
+            states = dict(zip(layer_states, tuning.split(inputs[-1], sizes, 0), strict=True)) if layer_states else {}
             for call in graph.calls:
                 layer, arguments = call.operation, [tensors[symbol.name] for symbol in call.inputs]
                 function = lowered.get(kind_of(layer), call_unchanged)

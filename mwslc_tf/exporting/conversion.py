@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mwslc_tf.core import steering
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.stft import stft
@@ -15,6 +16,7 @@ from mwslc_tf.exporting import self_check
 from mwslc_tf.exporting.keras_model import KerasModel
 from mwslc_tf.exporting.small_conversion import write_small_networks
 from mwslc_tf.exporting.stream_file import write_stream_file
+from mwslc_tf.exporting.table_factors import table_factors
 from mwslc_tf.exporting.vectors import write_body_tables, write_stream_vectors, write_vectors
 from mwslc_tf.networks.graph import StreamingGraph
 from mwslc_tf.networks.streaming import is_package_layer
@@ -22,6 +24,9 @@ from mwslc_tf.runtime.bundles.estimator import BundleEstimator
 from mwslc_tf.runtime.bundles.manifest import GRAPH_FILES, Manifest, Shapes
 from mwslc_tf.runtime.bundles.numpy_session import NumpySession
 from mwslc_tf.runtime.bundles.sessions import GraphRuntimeError, open_session
+from mwslc_tf.runtime.steered import is_on_sphere
+
+_LARGEST_STORED_TABLE = 8e6  # In bytes. This is enough for any eight microphones.
 
 
 def write_bundle(
@@ -86,16 +91,29 @@ def _write_traced(
 ) -> tuple[Shapes, Shapes]:
     """Trace the model in TensorFlow, write it for `runtime`, and return the shapes of a block's inputs and outputs."""
     from mwslc_tf.exporting import block_graph, formats  # These import TensorFlow.
+    from mwslc_tf.exporting.tuning import tuning_for
 
     has_only_package_layers = all(is_package_layer(call.operation) for call in layers.calls.values())
-    has_dynamic_slots = runtime == "tflite" and model.network == "steered" and has_only_package_layers
+    takes_any_slots = model.network == "steered" and has_only_package_layers
+    has_dynamic_slots, path = runtime == "tflite" and takes_any_slots, folder / GRAPH_FILES[runtime][0]
+    tuning = tuning_for(runtime, precision)
+    tuning = tuning if takes_any_slots and slots > 1 else replace(tuning, skips_free_slots=False)
     shapes = model.block_shapes(layers, array, frames, None if has_dynamic_slots else slots)
-    graph = block_graph.BlockGraph(model, layers, array, shapes, formats.lowerings_for(runtime))
+    stores_table = model.network == "steered" and (runtime, precision) == ("onnx", "float32")
+    graph = block_graph.BlockGraph(
+        model, layers, array, shapes, tuning, _stored_table(layers, array) if stores_table else []
+    )
     with _naming_unsupported_layers(layers, runtime):
-        formats.WRITERS[runtime](graph, folder / GRAPH_FILES[runtime][0], precision)
+        formats.WRITERS[runtime](graph, path, precision)
     if has_dynamic_slots:
-        formats.set_tflite_slots(folder / GRAPH_FILES[runtime][0], slots)
+        formats.set_tflite_slots(path, slots)
     return formats.tensor_shapes(graph, slots)
+
+
+def _stored_table(layers: StreamingGraph, array: MicrophoneArray) -> list[np.ndarray]:
+    """Return the factors of a steered network's table, or none if they are too large to store."""
+    factors = table_factors(steering.grid_table(array, is_on_sphere(layers.description["outputs"])))
+    return factors if sum(factor.nbytes for factor in factors) <= _LARGEST_STORED_TABLE else []
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from mwslc_tf.exporting.block_graph import BlockGraph, SmallGraph
-from mwslc_tf.exporting.lowering import LOWERED, LOWERED_FOR_TFLITE, SMALLEST_QUANTISED, Lowerings
+from mwslc_tf.exporting.lowering import SMALLEST_QUANTISED
 from mwslc_tf.runtime.bundles.manifest import Shapes
 from mwslc_tf.runtime.bundles.sessions import SIGNATURE, require
 from mwslc_tf.runtime.bundles.tflite_constants import add_operator, new_table, pack_model, unpack_model
@@ -17,11 +17,6 @@ from mwslc_tf.runtime.bundles.tflite_constants import add_operator, new_table, p
 _OPSET = 17
 
 Traced = BlockGraph | SmallGraph
-
-
-def lowerings_for(runtime: str) -> Lowerings:
-    """Return the implementations of the layers that suit a runtime."""
-    return LOWERED_FOR_TFLITE if runtime == "tflite" else LOWERED
 
 
 def tensor_shapes(graph: Traced, dynamic_size: int = 0) -> tuple[Shapes, Shapes]:

@@ -125,9 +125,9 @@ class KerasModel(TrainedModel):
         model, graph = self.for_array(array), self.streaming_graph()
         shapes = model.block_shapes(graph, array, 1, slots)
         if keras.config.backend() == "tensorflow":
-            from mwslc_tf.exporting.block_graph import BlockGraph  # This imports TensorFlow.
+            from mwslc_tf.exporting import block_graph, tuning  # These import TensorFlow.
 
-            return BlockGraph(model, graph, array, shapes).session()
+            return block_graph.BlockGraph(model, graph, array, shapes, tuning.Tuning()).session()
         if graph.without_kernel:
             raise InputError(
                 f"{graph.without_kernel[0].label} can stream only under TensorFlow; set KERAS_BACKEND=tensorflow"

@@ -1,11 +1,12 @@
 """Lower the layers: rewrite them for blocks of a fixed size, in operations that device runtimes run fast and quantise.
 
-Recurrent layers become products with constant matrices, and so do convolutions, except in TFLite. Each lowering takes
-the Keras layer and its inputs, with the state last if there is one, and returns what the layer would. The layers in
-`mwslc_tf.networks` have the equations.
+Recurrent layers become products with constant matrices, and so do convolutions, except in TFLite and in
+`onnx_lowering`. Each lowering takes the Keras layer and its inputs, with the state last if there is one, and returns
+what the layer would. The layers in `mwslc_tf.networks` have the equations.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import dropwhile
 from typing import Any
 
 import keras
@@ -25,10 +26,20 @@ _MOST_UNROLLED_FRAMES = 2
 
 def reshape(x: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
     """Return `tf.reshape(x, shape)`, merged with the reshapes before it. On one frame, overhead is most of the cost."""
-    while x.op.type == "Reshape":
-        x = x.op.inputs[0]
+    x = _before_reshapes(x)
     reshaped = tf.reshape(x, [-1 if size is None else size for size in shape])
     return x if reshaped.shape == x.shape else reshaped
+
+
+def _before_reshapes(x: tf.Tensor) -> tf.Tensor:
+    while x.op.type == "Reshape":
+        x = x.op.inputs[0]
+    return x
+
+
+def elementwise(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tf.Tensor:
+    """Return an elementwise function of `x`, applied before any reshapes, so that they can merge with later ones."""
+    return reshape(function(_before_reshapes(x)), x.shape)
 
 
 def transposed(x: tf.Tensor, order: Sequence[int]) -> tf.Tensor:
@@ -43,6 +54,11 @@ def transposed(x: tf.Tensor, order: Sequence[int]) -> tf.Tensor:
 def as_rows(x: tf.Tensor) -> tf.Tensor:
     """Return (..., channels) as a matrix (rows, channels). Consecutive layers that work on rows need no reshaping."""
     return reshape(x, [-1, x.shape[-1]])
+
+
+def squeezed(x: tf.Tensor) -> tf.Tensor:
+    """Return (..., positions, channels) without its leading axes of length 1. A single frame then has its rows."""
+    return reshape(x, [*dropwhile(lambda size: size == 1, x.shape[:-2]), *x.shape[-2:]])
 
 
 def call_unchanged(layer: keras.layers.Layer, *inputs: tf.Tensor) -> tf.Tensor:
@@ -72,11 +88,28 @@ def _activated(layer: Any, y: tf.Tensor) -> tf.Tensor:
     """Apply the layer's activation, unless it is a ReLU, which is fused into the operation before it."""
     if layer.activation in (None, "relu"):
         return y
-    return reshape(keras.activations.get(layer.activation)(as_rows(y)), y.shape)
+    return elementwise(keras.activations.get(layer.activation), y)
 
 
 def _position_bias(layer: Any, x: tf.Tensor) -> tf.Tensor:
-    return x + weights_of(layer)[0]
+    return reshape(squeezed(x) + weights_of(layer)[0], x.shape)
+
+
+def _mean_over(layer: Any, x: tf.Tensor) -> tf.Tensor:
+    if layer.axis != -2:
+        return layer.call(x)
+    return reshape(tf.reduce_mean(squeezed(x), axis=-2, keepdims=True), [*x.shape[:-2], 1, x.shape[-1]])
+
+
+def _frame_normalise(_: Any, x: tf.Tensor) -> tf.Tensor:
+    rows = reshape(x, [-1, x.shape[-2] * x.shape[-1]])
+    return reshape(rows * tf.math.rsqrt(tf.reduce_mean(rows * rows, axis=1, keepdims=True) + 1e-4), x.shape)
+
+
+def _frame_coherence(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
+    if x.shape[-3] > 1:
+        return layer.call([x, state])
+    return [reshape(tf.reduce_sum(as_rows(x) * as_rows(state), axis=1, keepdims=True), [*x.shape[:-1], 1]), x]
 
 
 def _causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
@@ -104,10 +137,12 @@ def _circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
     return _dense(reshape(patches, [1, frames, positions, -1]), weights_of(layer), relu=True)
 
 
-def _convolved(layer: Any, images: tf.Tensor, frames: int = 1, stride: int = 1, relu: bool = True) -> tf.Tensor:
-    """Apply the layer's kernel and bias to `images` (images, frames, positions, channels), without padding."""
+def convolved(
+    layer: Any, images: tf.Tensor, frames: int = 1, stride: int = 1, relu: bool = True, padding: Any = "VALID"
+) -> tf.Tensor:
+    """Apply the layer's kernel and bias to `images` (images, frames, positions, channels)."""
     kernel, bias = weights_of(layer)
-    y = tf.nn.conv2d(images, kernel.reshape(frames, -1, images.shape[-1], len(bias)), [1, stride], "VALID")
+    y = tf.nn.conv2d(images, kernel.reshape(frames, -1, images.shape[-1], len(bias)), [1, stride], padding)
     y = tf.nn.bias_add(y, bias)
     return tf.nn.relu(y) if relu else y
 
@@ -120,7 +155,7 @@ def _native_pointwise(layer: Any, x: tf.Tensor) -> tf.Tensor:
     positions, channels = x.shape[-2:]
     if positions < _FEWEST_POSITIONS or channels % 2 or channels * layer.units < SMALLEST_QUANTISED:
         return _pointwise(layer, x)
-    y = _convolved(layer, reshape(x, [-1, 1, 2 * positions, channels // 2]), stride=2, relu=layer.activation == "relu")
+    y = convolved(layer, reshape(x, [-1, 1, 2 * positions, channels // 2]), stride=2, relu=layer.activation == "relu")
     return _activated(layer, reshape(y, [*x.shape[:-1], layer.units]))
 
 
@@ -130,7 +165,7 @@ def _native_causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.T
     history = tf.concat([_as_frames(state), _as_frames(x)], axis=1)
     padded = tf.pad(history, [[0, 0], [0, 0], [(layer.width - 1) // 2 * channels, layer.width // 2 * channels]])
     images = reshape(padded, [-1, history.shape[1], positions + layer.width - 1, channels])
-    y = _convolved(layer, images, layer.frames, layer.stride)
+    y = convolved(layer, images, layer.frames, layer.stride)
     next_state = x if state.shape == x.shape else history[:, frames:]
     return [reshape(y, [*x.shape[:-2], *y.shape[-2:]]), reshape(next_state, state.shape)]
 
@@ -138,7 +173,7 @@ def _native_causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.T
 def _native_circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
     reach, frames = layer.width // 2, reshape(x, [-1, 1, *x.shape[-2:]])
     wrapped = tf.concat([frames[:, :, x.shape[-2] - reach :], frames, frames[:, :, :reach]], axis=2)
-    return reshape(_convolved(layer, wrapped), [*x.shape[:-1], -1])
+    return reshape(convolved(layer, wrapped), [*x.shape[:-1], -1])
 
 
 def _as_frames(x: tf.Tensor) -> tf.Tensor:
@@ -147,6 +182,8 @@ def _as_frames(x: tf.Tensor) -> tf.Tensor:
 
 
 def _running_average(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
+    if x.shape[-3] == 1:
+        return [reshape(layer.decay * as_rows(state) + (1 - layer.decay) * as_rows(x), x.shape)] * 2
     frames, last = x.shape[-3], _as_frames(state)
     if frames > _MOST_UNROLLED_FRAMES:
         y = tf.matmul(decay_matrix(layer.decay, frames)[None], tf.concat([last, _as_frames(x)], axis=1))
@@ -158,11 +195,14 @@ def _running_average(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tens
 
 
 def _add(_: Any, *terms: tf.Tensor) -> tf.Tensor:
-    shape, rows = terms[0].shape, [as_rows(term) for term in terms]
-    if all(term.shape[0] in (1, rows[0].shape[0]) for term in rows):
-        return reshape(sum(rows[1:], rows[0]), shape)
-    alike = [term if term.shape.rank == shape.rank else reshape(term, [1, *term.shape]) for term in terms]
-    return sum(alike[1:], alike[0])
+    first, *others = map(as_rows, terms)
+    if any(term.shape[0] not in (1, first.shape[0]) for term in others):
+        first, *others = map(squeezed, terms)
+    return reshape(sum(others, first), terms[0].shape)
+
+
+def _rectified_sum(layer: Any, *terms: tf.Tensor) -> tf.Tensor:
+    return elementwise(tf.nn.relu, _add(layer, *terms))
 
 
 def _concatenate(_: Any, *parts: tf.Tensor) -> tf.Tensor:
@@ -218,12 +258,16 @@ LOWERED: Lowerings = {
     "Concatenate": _concatenate,
     "DenseDirections": _dense_directions,
     "DilatedConv": _dilated_conv,
+    "FrameCoherence": _frame_coherence,
+    "FrameNormalise": _frame_normalise,
     "GroupedGru": _recurrent,
     "Lstm": _recurrent,
+    "MeanOver": _mean_over,
     "MicrophoneConv": _microphone_conv,
     "Pointwise": _pointwise,
     "PointwiseDirections": _pointwise_directions,
     "PositionBias": _position_bias,
+    "RectifiedSum": _rectified_sum,
     "Regroup": _regroup,
     "RunningAverage": _running_average,
 }

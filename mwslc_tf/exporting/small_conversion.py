@@ -86,9 +86,9 @@ def _write_traced(
     folder: Path, model: keras.Model, inputs: Shapes, runtime: str, precision: str
 ) -> tuple[Shapes, Shapes]:
     """Trace the model in TensorFlow, write it for `runtime`, and return the shapes of its inputs and outputs."""
-    from mwslc_tf.exporting import block_graph, formats  # These import TensorFlow.
+    from mwslc_tf.exporting import block_graph, formats, tuning  # These import TensorFlow.
 
-    graph = block_graph.SmallGraph(model, inputs, formats.lowerings_for(runtime))
+    graph = block_graph.SmallGraph(model, inputs, tuning.tuning_for(runtime, precision))
     formats.WRITERS[runtime](graph, folder / GRAPH_FILES[runtime][0], precision)
     return formats.tensor_shapes(graph)
 

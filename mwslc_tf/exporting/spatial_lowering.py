@@ -4,6 +4,7 @@ The matches with the grid are the largest tensors, and are computed as (bins, fr
 to the Keras layout only nominally: each layer that reads them transposes them back, and `transposed` cancels the pair.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,53 +14,63 @@ from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.rigid_sphere import RigidSphere
 from mwslc_tf.core.sphere import ring_columns
 from mwslc_tf.core.stft import FREQUENCIES
-from mwslc_tf.exporting.lowering import Lowerings, reshape, transposed
+from mwslc_tf.exporting.lowering import Lowerings, as_rows, reshape, squeezed, transposed
 from mwslc_tf.networks.spatial_layers import closeness
 
 _RADIANS_PER_M = (2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).astype(np.float32)
 
 
-def match_grid(products: tf.Tensor, table: tf.Tensor) -> tf.Tensor:
-    """Return the matches (1, frames, bins, directions) of the packed outer products with the grid's table."""
-    return _by_frame(_by_bin(products) @ table)
+def match_grid(products: tf.Tensor, factors: Sequence[tf.Tensor | np.ndarray]) -> tf.Tensor:
+    """Return the matches (1, frames, bins, directions) of the packed outer products with the grid's table.
 
-
-def match_slots(vectors: tf.Tensor, array: MicrophoneArray, angles_deg: list[tf.Tensor]) -> tf.Tensor:
-    """Return the matches (1, frames, bins, slots) of the unit vectors u with the slots' directions.
-
-    The graph computes each steering vector a from `angles_deg`, the azimuths and the elevations, each (slots, 1). The
-    match is then (|a^H u|^2 - |u|^2) / (M - 1), so a client need not supply the table `speaker_steering`.
+    `factors` holds the table alone, or its `table_factors`.
     """
-    azimuth, elevation = (angle * (np.pi / 180) for angle in angles_deg)
+    x = _by_bin(products)
+    for factor in factors:
+        x = reshape(as_rows(x) @ factor, [*x.shape[:2], -1]) if len(factor.shape) == 2 else x @ factor
+    return _by_frame(x)
+
+
+def match_slots(vectors: tf.Tensor, array: MicrophoneArray, directions: tf.Tensor) -> tf.Tensor:
+    """Return the matches (1, frames, bins, slots) of the unit vectors u with the slots' `directions` (slots, 3).
+
+    The graph computes each steering vector a itself. The match is then (|a^H u|^2 - |u|^2) / (M - 1), so a client need
+    not supply the table `speaker_steering`.
+    """
     _, frames, bins, microphones, _ = vectors.shape
     if array.body is None:
-        phase = _projections(array.centred, azimuth, elevation) * _RADIANS_PER_M
+        phase = _projections(array.centred, directions) * _RADIANS_PER_M
         cosine, sine = tf.cos(phase), tf.sin(phase)
     else:
-        cosine, sine = _phasors_around(array.body, array.positions, azimuth, elevation)
-    real, imag = (reshape(part, [1, microphones, frames, bins]) for part in _by_microphone(vectors))
+        cosine, sine = _phasors_around(array.body, array.positions, directions)
+    real, imag = (reshape(part, [microphones, frames, bins]) for part in _by_microphone(vectors))
     beam = (tf.reduce_sum(part, axis=1) for part in (cosine * real + sine * imag, cosine * imag - sine * real))
-    excess = tf.add(*map(tf.square, beam)) - tf.reduce_sum(tf.square(real) + tf.square(imag), axis=1)
+    norms = reshape(tf.reduce_sum(tf.square(reshape(vectors, [-1, 2 * microphones])), axis=1), [frames, bins])
+    excess = tf.add(*map(tf.square, beam)) - norms
     return reshape(transposed(excess / (microphones - 1), [1, 2, 0]), [1, frames, bins, -1])
 
 
-def _projections(points: np.ndarray, azimuth: tf.Tensor, elevation: tf.Tensor) -> tf.Tensor:
-    """Return the products (slots, microphones, 1, 1) of points (microphones, 3) with the slots' unit vectors."""
-    x, y, z = points.T.astype(np.float32)
-    products = (tf.cos(azimuth) * x + tf.sin(azimuth) * y) * tf.cos(elevation) + tf.sin(elevation) * z
-    return reshape(products, [-1, len(points), 1, 1])
+def _projections(points: np.ndarray, directions: tf.Tensor) -> tf.Tensor:
+    """Return the products (slots, microphones, 1, 1) of points (microphones, 3) with the slots' unit vectors.
+
+    For the azimuth a and the elevation e, that vector is linear in five sines, which takes few operations:
+
+        (cos(a + e) + cos(a - e), sin(a + e) + sin(a - e), 2 sin(e)) / 2
+    """
+    to_angles = np.radians([[1, 1, 1, 1, 0], [1, -1, 1, -1, 1], [0, 0, 0, 0, 0]]).astype(np.float32)
+    sines = tf.sin(tf.nn.bias_add(directions @ to_angles, np.radians([90, 90, 0, 0, 0]).astype(np.float32)))
+    weights = (points[:, [0, 0, 1, 1, 2]] * [0.5, 0.5, 0.5, 0.5, 1]).T.astype(np.float32)
+    return reshape(sines @ weights, [-1, len(points), 1, 1])
 
 
-def _phasors_around(
-    body: RigidSphere, positions: np.ndarray, azimuth: tf.Tensor, elevation: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
+def _phasors_around(body: RigidSphere, positions: np.ndarray, directions: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the cosine and sine (slots, microphones, 1, bins) of the phases of `RigidSphere.pressures`.
 
     The Legendre polynomials follow from Bonnet's recursion, (n + 1) P_{n+1} = (2n + 1) x P_n - n P_{n-1}. The series is
     summed without a matrix product, so that it is never quantised to integers.
     """
     series = body.series(positions, 2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).swapaxes(1, 2)
-    cosines = _projections(body.polar(positions)[1], azimuth, elevation)
+    cosines = _projections(body.polar(positions)[1], directions)
     legendre = [1.0, cosines]
     for order in range(1, series.shape[1] - 1):
         product = cosines * legendre[-1]
@@ -80,9 +91,7 @@ def speaker_features(match: tf.Tensor, summary: tf.Tensor, used: tf.Tensor) -> t
     """
     _, frames, bins, _ = match.shape
     match = reshape(transposed(reshape(match, [frames, bins, -1]), [2, 0, 1]), [-1, frames * bins])
-    best, mean = (
-        reshape(tf.concat([_by_frame(part)] * 2, axis=-1), [1, -1]) for part in tf.split(_by_bin(summary), 4, -1)[:2]
-    )
+    best, mean = (reshape(tf.concat([part] * 2, axis=1), [1, -1]) for part in tf.split(as_rows(summary), 4, 1)[:2])
     margin, candidates = best - mean + 0.01, match + 3 * (used - 1)
     behind = (candidates - tf.reduce_max(candidates, axis=0, keepdims=True)) / margin
     share = tf.exp(6 * tf.maximum(behind, -4.0))
@@ -103,8 +112,8 @@ def _channel_normalise(_: Any, spectrum: tf.Tensor) -> list[tf.Tensor]:
 def _outer_product(_: Any, vectors: tf.Tensor) -> tf.Tensor:
     """Lower the layer to elementwise products, so that quantisation finds no matrix product here."""
     real, imag = _by_microphone(vectors)
-    packed = tf.expand_dims(real, 1) * (real - imag) + tf.expand_dims(imag, 1) * (real + imag)
-    return reshape(tf.transpose(reshape(packed, [-1, real.shape[1]])), [*vectors.shape[:3], -1])
+    packed = real * as_rows(real - imag) + imag * as_rows(real + imag)
+    return reshape(tf.transpose(as_rows(packed)), [*vectors.shape[:3], -1])
 
 
 def _pair_bins(_: Any, products: tf.Tensor) -> list[tf.Tensor]:
@@ -114,8 +123,14 @@ def _pair_bins(_: Any, products: tf.Tensor) -> list[tf.Tensor]:
 
 
 def _match_summary(_: Any, match: tf.Tensor) -> tf.Tensor:
-    best, mean = (reduce(_by_bin(match), axis=-1, keepdims=True) for reduce in (tf.reduce_max, tf.reduce_mean))
-    return _by_frame(tf.concat([best, mean, closeness(best), 0.5 * tf.math.log(best - mean + 0.01)], axis=-1))
+    match = _by_bin(match)
+    best, mean = (reduce(as_rows(match), axis=1, keepdims=True) for reduce in (tf.reduce_max, tf.reduce_mean))
+    summary = tf.concat([best, mean, closeness(best), 0.5 * tf.math.log(best - mean + 0.01)], axis=1)
+    return _by_frame(reshape(summary, [*match.shape[:2], 4]))
+
+
+def _log_ratio(layer: Any, power: tf.Tensor, reference: tf.Tensor) -> tf.Tensor:
+    return reshape(layer.call([squeezed(power), squeezed(reference)]), power.shape)
 
 
 def _pooled_votes(layer: Any, match: tf.Tensor, summary: tf.Tensor, reliability: tf.Tensor) -> tf.Tensor:
@@ -129,20 +144,25 @@ def _pooled_votes(layer: Any, match: tf.Tensor, summary: tf.Tensor, reliability:
     weights = tf.split(_by_bin(reliability) * (4 / band), channels, -1)
     weighted = [values * (weight / divisor) for weight, (values, divisor) in zip(weights, terms, strict=True)]
     sums = [tf.reduce_sum(reshape(values, [layer.bands, band, -1]), axis=1) for values in weighted]
-    pooled = reshape(tf.concat(sums, axis=1), [-1, directions])
-    pooled -= tf.reduce_mean(pooled, axis=1, keepdims=True)
-    pooled = tf.transpose(reshape(pooled, [layer.bands * channels, -1]))
+    return votes_on_grid(layer, reshape(tf.concat(sums, axis=1), [layer.bands * channels, frames, directions]))
+
+
+def votes_on_grid(layer: Any, sums: tf.Tensor) -> tf.Tensor:
+    """Return the output of `PooledVotes` from its weighted sums (bands * weights, frames, directions)."""
+    channels, frames, directions = sums.shape
+    pooled = as_rows(sums) - tf.reduce_mean(as_rows(sums), axis=1, keepdims=True)
+    pooled = tf.transpose(reshape(pooled, [channels, -1]))
     if layer.strides is not None:
         rows = np.add.outer(directions * np.arange(frames), ring_columns(tuple(layer.strides)))
         pooled = tf.gather(pooled, rows.ravel().astype(np.int32))
-    return reshape(pooled, [1, frames, -1, layer.rings * layer.bands * channels])
+    return reshape(pooled, [1, frames, -1, layer.rings * channels])
 
 
 def _by_microphone(vectors: tf.Tensor) -> list[tf.Tensor]:
-    """Split (1, frames, bins, microphones, 2) into real and imaginary parts, each (microphones, frames * bins)."""
+    """Split (1, frames, bins, microphones, 2) into real and imaginary parts, each (microphones, 1, frames * bins)."""
     microphones = vectors.shape[-2]
-    parts = tf.transpose(reshape(vectors, [-1, microphones, 2]), [2, 1, 0])
-    return tf.split(reshape(parts, [2 * microphones, -1]), 2)
+    parts = tf.transpose(reshape(vectors, [-1, 2 * microphones]))  # Runtimes transpose a matrix fastest.
+    return [tf.gather(parts, np.arange(first, 2 * microphones, 2, np.int32)[:, None]) for first in (0, 1)]
 
 
 def _by_bin(x: tf.Tensor) -> tf.Tensor:
@@ -158,6 +178,7 @@ def _by_frame(x: tf.Tensor) -> tf.Tensor:
 
 LOWERED_SPATIAL: Lowerings = {
     "ChannelNormalise": _channel_normalise,
+    "LogRatio": _log_ratio,
     "MatchSummary": _match_summary,
     "OuterProduct": _outer_product,
     "PairBins": _pair_bins,

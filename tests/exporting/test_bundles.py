@@ -162,15 +162,17 @@ def test_a_free_slot_is_silent_forgets_and_changes_no_other(bundle, rng, form):
         opened.run({**inputs, "directions": [[10, 0, 1]]})
 
 
-def test_tflite_gives_the_same_as_numpy_while_the_slots_in_use_change(bundle, rng):
-    ours, theirs = Bundle(bundle("tflite")), Bundle(bundle("numpy"))
-    states = {name: np.zeros(shape) for name, shape in ours.input_shapes.items()}
+@pytest.mark.parametrize("form", ["tflite", "onnx"])
+def test_a_graph_gives_the_same_as_numpy_while_the_slots_in_use_change(bundle, rng, form):
+    ours, theirs = Bundle(bundle(form)), Bundle(bundle("numpy"))
+    states = {name: np.zeros(shape) for name, shape in theirs.input_shapes.items()}
     for used in ([1, 1, 0, 0], [1, 1, 1, 1], [0, 1, 1, 0], [0, 0, 0, 0], [1, 0, 0, 0]):
         spectrum = 1e-7 * rng.standard_normal(states["spectrum"].shape)  # below the floors that converters put in
         inputs = {**states, "spectrum": spectrum, "directions": np.c_[[10, 80, 150, 260], [0, 5, 10, 0], used]}
-        found, expected = ours.run(inputs), theirs.run(inputs)
+        found = ours.run({name: inputs[name].reshape(shape) for name, shape in ours.input_shapes.items()})
+        expected = theirs.run(inputs)
         for name, values in expected.items():
-            np.testing.assert_allclose(found[name], values, atol=1e-3, err_msg=name)
+            np.testing.assert_allclose(found[name].reshape(values.shape), values, atol=1e-3, err_msg=name)
         states |= {name.removeprefix("next_"): values for name, values in expected.items() if "state" in name}
 
 
