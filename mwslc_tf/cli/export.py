@@ -12,7 +12,8 @@ from mwslc_tf.inputs.audio import read_audio
 @without_harmless_lines()  # TensorFlow's converters log start-up lines, which would hide the result.
 def run(options: Namespace) -> None:
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
-    settings = {name: getattr(options, name) for name in ("quantize", "frames", "slots", "overwrite", "networks")}
+    names = ("quantize", "frames", "slots", "static", "overwrite", "networks")
+    settings = {name: getattr(options, name) for name in names}
     audio = None if options.check_audio is None else read_audio(options.check_audio)
     with writing_to(options.output):
         differences = export_model(

@@ -188,6 +188,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     export.add("--quantize float16|int8", "shrink the weights; tflite takes either, and onnx takes int8")
     export.add("--frames N", "process N frames of 16 ms in each call (default: 1)", type=_count, default=1)
     export.add("--slots N", "compute masks for up to N speakers in each call (default: 4)", type=_count, default=4)
+    export.switch("--static", "fix all sizes and list the tensors' indices, for small runtimes such as TFLite Micro")
     export.add("--check-audio FILE", "check on this recording from the array (default: built-in speech)", type=Path)
 
     options, unknown = parser.parse_known_args(arguments)

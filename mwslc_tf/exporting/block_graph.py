@@ -32,7 +32,7 @@ from mwslc_tf.runtime.model import TrainedModel
 Tensors = dict[str, tf.Tensor]
 
 
-class BlockGraph(tf.Module):
+class BlockGraph:
     """`step` takes the tensors of `specs`, and returns a dictionary of outputs.
 
     `shapes` come from `KerasModel.block_shapes`. A steered network also takes `grid_steering`, before the states,
@@ -48,7 +48,6 @@ class BlockGraph(tf.Module):
         tuning: Tuning,
         table_factors: Sequence[np.ndarray] = (),
     ) -> None:
-        super().__init__()
         states = {name: shape for name, shape in shapes.items() if name.startswith("state_")}
         table = (steering.BIN_PAIRS, len(array) ** 2, steering.AZIMUTHS * steering.RINGS)
         shapes = {name: shape for name, shape in shapes.items() if name not in states}
@@ -62,8 +61,7 @@ class BlockGraph(tf.Module):
             return _BlockTrace(model, graph, array, tuning, inputs, states, table_factors).outputs()
 
         self.step = tf.function(step, input_signature=self.specs, autograph=False)
-        # A SavedModel stores only the variables that are attributes of its module.
-        self.read_variables = list(self.step.get_concrete_function().variables)
+        self.step.get_concrete_function()  # Tracing now keeps its errors apart from a converter's.
         self._array, self._on_sphere = array, steered.is_on_sphere(graph.description["outputs"])
 
     def session(self) -> tuple[Shapes, Session]:
@@ -94,7 +92,7 @@ class _BlockTrace:
         table_factors: Sequence[np.ndarray],
     ) -> None:
         self._model, self._graph, self._array, self._inputs = model, graph, array, inputs
-        self._lowered, self._interpolate = {**spatial.LOWERED_SPATIAL, **tuning.lowered}, tuning.interpolate
+        self._tuning, self._lowered = tuning, {**spatial.LOWERED_SPATIAL, **tuning.lowered}
         self._state_shapes, self._next_states = state_shapes, dict[str, tf.Tensor]()
         self._table_factors = table_factors
         self._on_sphere = steered.is_on_sphere(graph.description["outputs"])
@@ -105,10 +103,10 @@ class _BlockTrace:
         """Return the bundle's outputs by name."""
         results = self._run_layers()
         if self._model.grid_deg is None:
-            outputs = read_out(results, readout.Readout(self._array, self._on_sphere), self._interpolate)
+            outputs = read_out(results, readout.Readout(self._array, self._on_sphere), self._tuning.interpolate)
         else:
             to_grid = coding.interpolation_matrix(self._array, self._model.grid_deg)
-            outputs = {"likelihood": self._interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)}
+            outputs = {"likelihood": self._tuning.interpolate(tf.reduce_mean(results["coding"], axis=1), to_grid)}
         # The rise is then zero, and comes from an operation that no converter folds into a constant.
         if "rise" not in outputs:
             outputs["rise"] = tf.minimum(outputs["likelihood"], 0.0)
@@ -165,7 +163,9 @@ class _BlockTrace:
     def _match_grid(self, _: Any, products: tf.Tensor) -> tf.Tensor:
         if self._on_sphere and (weights := steering.pair_weights(self._array)) is not None:
             products *= weights
-        return spatial.match_grid(products, self._table_factors or [self._inputs["grid_steering"]])
+        if self._table_factors:
+            return spatial.match_grid(products, self._table_factors, self._tuning.transposes_table)
+        return spatial.match_grid(products, [self._inputs["grid_steering"]])
 
     def _mean_over_used_slots(self, _: Any, x: tf.Tensor) -> tf.Tensor:
         shares = self._slots.used / tf.maximum(tf.reduce_sum(self._slots.used), 1.0)
@@ -180,14 +180,13 @@ class _BlockTrace:
         return tf.stack([masks, masks], axis=-1)
 
 
-class SmallGraph(tf.Module):
+class SmallGraph:
     """A small network for one speaker. `step` takes the tensors of `specs`, and returns a dictionary of outputs.
 
     In `shapes`, 0 frames stand for any number. The states of all layers are joined into one vector, `state`.
     """
 
     def __init__(self, model: keras.Model, shapes: Shapes, tuning: Tuning) -> None:
-        super().__init__()
         graph, lowered = LayerGraph(model), {**LOWERED_BANDS, **tuning.lowered}
         layer_states: dict[str, Any] = {
             call.name: (1, *call.operation.state_shape(call.inputs[0].shape)[1:])
@@ -215,5 +214,4 @@ class SmallGraph(tf.Module):
             return outputs | ({"next_state": tf.concat(list(states.values()), axis=0)} if layer_states else {})
 
         self.step = tf.function(step, input_signature=self.specs, autograph=False)
-        # A SavedModel stores only the variables that are attributes of its module.
-        self.read_variables = list(self.step.get_concrete_function().variables)
+        self.step.get_concrete_function()  # Tracing now keeps its errors apart from a converter's.

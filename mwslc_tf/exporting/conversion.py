@@ -13,6 +13,7 @@ from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.core.stft import stft
 from mwslc_tf.exporting import self_check
+from mwslc_tf.exporting.indices import with_indices
 from mwslc_tf.exporting.keras_model import KerasModel
 from mwslc_tf.exporting.small_conversion import write_small_networks
 from mwslc_tf.exporting.stream_file import write_stream_file
@@ -37,20 +38,22 @@ def write_bundle(
     precision: str,
     frames: int,
     slots: int,
+    static: bool,
     spectrum: np.ndarray | None,
     network_folders: dict[str, Path],
 ) -> Manifest:
     """Write a bundle into `folder`, and return its manifest.
 
     The converted graph is loaded into its own runtime and compared with Keras on `spectrum`, or on built-in speech if
-    that is None. `network_folders` has the small networks that replace the pretrained ones, by name.
+    that is None. `network_folders` has the small networks that replace the pretrained ones, by name. A `static`
+    graph has fixed sizes throughout, and its tensors' indices are in the manifest.
     """
     model = model.for_array(array)
     layers = model.streaming_graph()
     if runtime == "numpy":
         inputs, outputs = _write_for_numpy(folder, model, layers, array, frames, slots)
     else:
-        inputs, outputs = _write_traced(folder, model, layers, array, frames, slots, runtime, precision)
+        inputs, outputs = _write_traced(folder, model, layers, array, frames, slots, runtime, precision, static)
     manifest = Manifest(runtime, precision, model.network, array, model.thresholds, inputs, outputs)
     with _naming_unsupported_layers(layers, runtime):
         bundle = BundleEstimator(open_session(folder, manifest), manifest)
@@ -58,6 +61,8 @@ def write_bundle(
     manifest = self_check.compare_with_keras(manifest, bundle, model.estimator(array), spectrum)
     entries = write_small_networks(folder, runtime, precision, model.has_masks, network_folders)
     manifest = replace(manifest, small_networks=entries)
+    if static:
+        manifest = with_indices(folder, manifest)
     write_vectors(folder, manifest, bundle)
     write_body_tables(folder, manifest)
     manifest.save(folder)
@@ -88,32 +93,30 @@ def _write_traced(
     slots: int,
     runtime: str,
     precision: str,
+    static: bool,
 ) -> tuple[Shapes, Shapes]:
     """Trace the model in TensorFlow, write it for `runtime`, and return the shapes of a block's inputs and outputs."""
     from mwslc_tf.exporting import block_graph, formats  # These import TensorFlow.
     from mwslc_tf.exporting.tuning import tuning_for
 
     has_only_package_layers = all(is_package_layer(call.operation) for call in layers.calls.values())
-    takes_any_slots = model.network == "steered" and has_only_package_layers
-    has_dynamic_slots, path = runtime == "tflite" and takes_any_slots, folder / GRAPH_FILES[runtime][0]
+    may_vary_slots = model.network == "steered" and has_only_package_layers and not static
+    has_dynamic_slots, path = runtime == "tflite" and may_vary_slots, folder / GRAPH_FILES[runtime][0]
     tuning = tuning_for(runtime, precision)
-    tuning = tuning if takes_any_slots and slots > 1 else replace(tuning, skips_free_slots=False)
+    tuning = tuning if may_vary_slots and slots > 1 else replace(tuning, skips_free_slots=False)
+    factors = []
+    # Quantising the table would spoil the small differences between the matches at low frequencies.
+    if model.network == "steered" and runtime != "savedmodel" and precision == "float32":
+        factors = table_factors(steering.grid_table(array, is_on_sphere(layers.description["outputs"])))
+    if not static and sum(factor.nbytes for factor in factors) > _LARGEST_STORED_TABLE:
+        factors = []
     shapes = model.block_shapes(layers, array, frames, None if has_dynamic_slots else slots)
-    stores_table = model.network == "steered" and (runtime, precision) == ("onnx", "float32")
-    graph = block_graph.BlockGraph(
-        model, layers, array, shapes, tuning, _stored_table(layers, array) if stores_table else []
-    )
+    graph = block_graph.BlockGraph(model, layers, array, shapes, tuning, factors)
     with _naming_unsupported_layers(layers, runtime):
         formats.WRITERS[runtime](graph, path, precision)
     if has_dynamic_slots:
         formats.set_tflite_slots(path, slots)
     return formats.tensor_shapes(graph, slots)
-
-
-def _stored_table(layers: StreamingGraph, array: MicrophoneArray) -> list[np.ndarray]:
-    """Return the factors of a steered network's table, or none if they are too large to store."""
-    factors = table_factors(steering.grid_table(array, is_on_sphere(layers.description["outputs"])))
-    return factors if sum(factor.nbytes for factor in factors) <= _LARGEST_STORED_TABLE else []
 
 
 @contextmanager

@@ -43,13 +43,16 @@ def export_model(
     check_audio: tuple[ArrayLike, int] | None = None,
     overwrite: bool = False,
     networks: NetworkPaths = None,
+    static: bool = False,
 ) -> dict[str, float]:
     """Write a bundle to the folder `output`, and return the largest differences from Keras, by output or network.
 
     `model` is "steered", "mc-cruse", a training run, a Keras model or a .keras file. `format` is "savedmodel",
     "tflite", "onnx" or "numpy", and `quantize` is "float16" (TFLite) or "int8" (TFLite, ONNX). Each call of the
     exported graph takes `frames` frames of 16 ms, and gives masks for up to `slots` directions. `networks` lists
-    training runs of small networks, which the bundle holds in place of the pretrained ones.
+    training runs of small networks, which the bundle holds in place of the pretrained ones. A `static` bundle, in
+    TFLite or ONNX, suits small runtimes such as TFLite Micro: its graphs have fixed sizes throughout and store the
+    steering table, and its manifest gives their tensors' indices.
 
     The bundle is compared with Keras on built-in speech, or on the start of `check_audio`, which is (audio, sample
     rate) from this array. If they differ too much, an `ExportError` is raised and nothing is written.
@@ -58,6 +61,13 @@ def export_model(
     if quantize is not None and quantize not in _QUANTISATIONS.get(format, ()):
         raise InputError(
             f"{format} has no {quantize} form; --quantize takes float16 or int8 for tflite, and int8 for onnx"
+        )
+    if static and format not in ("tflite", "onnx"):
+        raise InputError(f"{format} has no static form; give --format tflite or onnx, or leave out --static")
+    if static and quantize is not None:
+        raise InputError(
+            f"a static graph is float32, as small runtimes cannot mix {quantize} weights with float32 activations; "
+            "leave out --quantize or --static"
         )
     for name, value, most in (("frames", frames, MAX_FRAMES), ("slots", slots, MAX_SPEAKERS)):
         if type(value) is not int or not 1 <= value <= most:
@@ -87,7 +97,7 @@ def export_model(
 
     opened, precision = replace(open_keras_model(model), provenance=provenance), quantize or "float32"
     with _staged(output) as folder:
-        manifest = write_bundle(folder, opened, microphones, format, precision, frames, slots, spectrum, small)
+        manifest = write_bundle(folder, opened, microphones, format, precision, frames, slots, static, spectrum, small)
     differences = {name: entry.difference for name, entry in manifest.small_networks.items()}
     return manifest.check["largest_difference"] | differences
 

@@ -28,8 +28,12 @@ def tensor_shapes(graph: Traced, dynamic_size: int = 0) -> tuple[Shapes, Shapes]
 
 def write_saved_model(graph: Traced, path: Path, precision: str = "float32") -> None:
     """Write a SavedModel with one signature. It is always float32."""
+    # Saving the graph's own module would trace it again. A SavedModel stores only its module's variables.
+    function, module = graph.step.get_concrete_function(), tf.Module()
+    module.read_variables = list(function.variables)
     try:
-        tf.saved_model.save(graph, str(path), signatures={SIGNATURE: graph.step})
+        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+        tf.saved_model.save(module, str(path), {SIGNATURE: function}, options)
     except tf.errors.OpError as error:  # TensorFlow reports a full disk with its own exceptions.
         raise OSError(f"cannot write {path} ({error.message.strip()[-200:]})") from error
 

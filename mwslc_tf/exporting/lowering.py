@@ -26,9 +26,10 @@ _MOST_UNROLLED_FRAMES = 2
 
 def reshape(x: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
     """Return `tf.reshape(x, shape)`, merged with the reshapes before it. On one frame, overhead is most of the cost."""
-    x = _before_reshapes(x)
-    reshaped = tf.reshape(x, [-1 if size is None else size for size in shape])
-    return x if reshaped.shape == x.shape else reshaped
+    x, sizes = _before_reshapes(x), [-1 if size is None else size for size in shape]
+    if len(sizes) == x.shape.rank and all(new in (-1, old) for new, old in zip(sizes, x.shape, strict=True)):
+        return x
+    return tf.reshape(x, sizes)
 
 
 def _before_reshapes(x: tf.Tensor) -> tf.Tensor:

@@ -20,14 +20,18 @@ from mwslc_tf.networks.spatial_layers import closeness
 _RADIANS_PER_M = (2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).astype(np.float32)
 
 
-def match_grid(products: tf.Tensor, factors: Sequence[tf.Tensor | np.ndarray]) -> tf.Tensor:
+def match_grid(products: tf.Tensor, factors: Sequence[Any], is_transposed: bool = False) -> tf.Tensor:
     """Return the matches (1, frames, bins, directions) of the packed outer products with the grid's table.
 
-    `factors` holds the table alone, or its `table_factors`.
+    `factors` holds the table alone, or its `table_factors`. Of those, the one with a matrix for each bin is stored with
+    its last axes swapped if `is_transposed`.
     """
     x = _by_bin(products)
     for factor in factors:
-        x = reshape(as_rows(x) @ factor, [*x.shape[:2], -1]) if len(factor.shape) == 2 else x @ factor
+        if len(factor.shape) == 2:
+            x = reshape(as_rows(x) @ factor, [*x.shape[:2], -1])
+        else:
+            x = tf.matmul(x, factor.swapaxes(1, 2) if is_transposed else factor, transpose_b=is_transposed)
     return _by_frame(x)
 
 

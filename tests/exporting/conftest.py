@@ -15,12 +15,12 @@ def bundle(tmp_path_factory):
     root.mkdir(exist_ok=True)
 
     def folder(form):
-        runtime, _, quantize = form.partition("-")
+        runtime, _, variant = form.partition("-")
         command = ["export", "steered", "--array", DEMO_ARRAY, "--format", runtime, "-o", str(root / form)]
         with (root / f"{form}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not (root / form).exists():
-                assert main(command + (["--quantize", quantize] if quantize else [])) == 0
+                assert main(command + {"": [], "static": ["--static"]}.get(variant, ["--quantize", variant])) == 0
         return root / form
 
     return folder

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from argparse import Namespace
+from functools import cache
 from importlib import metadata
 
 import numpy as np
@@ -48,12 +49,12 @@ def run(*command):
 
 @pytest.fixture(scope="module")
 def default(demo_audio):
-    return Separator(DEMO_ARRAY).separate(demo_audio[:64000], 16000).speakers
+    return Separator(DEMO_ARRAY).separate(demo_audio[:32000], 16000).speakers
 
 
-@pytest.mark.parametrize("form", FLOAT_FORMS + SMALL_FORMS)
+@pytest.mark.parametrize("form", [*FLOAT_FORMS, *SMALL_FORMS, "tflite-static"])
 def test_a_bundle_gives_the_same_speakers_and_tracks(bundle, demo_audio, default, form):
-    speakers = Separator(DEMO_ARRAY, model=bundle(form)).separate(demo_audio[:64000], 16000).speakers
+    speakers = Separator(DEMO_ARRAY, model=bundle(form)).separate(demo_audio[:32000], 16000).speakers
     is_int8 = form.endswith("int8")
     assert len(speakers) == len(default) == 3
     for ours, theirs in zip(speakers, default, strict=True):
@@ -184,11 +185,13 @@ def test_a_tflite_file_has_the_manifests_shapes_without_resizing(bundle):
         assert {one.name.decode(): tensors[one.tensorIndex].shape.tolist() for one in entries} == manifest[key]
 
 
-@pytest.mark.parametrize("form", FLOAT_FORMS)
-def test_a_stream_runs_on_every_runtime(bundle, demo_audio, form):
-    def last_block(model):
-        return Stream(DEMO_ARRAY, model=model, beamformer="mvdr").push(demo_audio[:16384])[-1]
+@pytest.fixture(scope="module")
+def last_block(demo_audio):
+    return cache(lambda model: Stream(DEMO_ARRAY, model=model, beamformer="mvdr").push(demo_audio[:16384])[-1])
 
+
+@pytest.mark.parametrize("form", FLOAT_FORMS)
+def test_a_stream_runs_on_every_runtime(bundle, last_block, form):
     found, expected = last_block(bundle(form)), last_block("steered")
     assert found.speakers[0].azimuth_deg == pytest.approx(expected.speakers[0].azimuth_deg, abs=0.5)
     assert found.speakers[0].audio.any()

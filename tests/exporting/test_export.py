@@ -72,6 +72,8 @@ def test_a_graph_that_loses_its_state_fails_the_check_and_leaves_nothing(tmp_pat
         (["steered", "--format", "onnx", "--quantize", "float16"], "onnx has no float16 form"),
         (["steered", "--format", "onnx", "--frames", "65"], "give 1 to 64"),
         (["steered", "--format", "onnx", "--check-audio", "nowhere.wav"], "nowhere.wav does not exist"),
+        (["steered", "--format", "numpy", "--static"], "numpy has no static form"),
+        (["steered", "--format", "tflite", "--static", "--quantize", "int8"], "a static graph is float32"),
         (["nothing", "--format", "onnx"], "there is no model at 'nothing'"),
         (["mc-cruse", "--format", "onnx"], "use the model `steered`"),
     ],

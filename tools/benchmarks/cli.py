@@ -50,10 +50,11 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "stream-memory": ("resources", "the memory of a long stream"),
     "c-stream": ("c_library", "the processor time and memory of the stream in C"),
     "bundles": ("bundles", "the size, speed and memory of exported bundles"),
+    "arena": ("micro", "the memory that static bundles need in TFLite Micro"),
     "scenes": ("scenes", "the speed at which workers make training scenes"),
     "training": ("training", "the time and memory of a training step"),
 }
-_EXTRAS = {"words": "words", "training": "train"}  # The other subcommands need `benchmark`, and some also `export`.
+_EXTRAS = {"words": "words", "training": "train", "arena": "dev"}  # The others need `benchmark`, some with `export`.
 _EXTRAS |= dict.fromkeys(("bundles", "chain", "stream-speed", "stream-memory"), "export,benchmark")
 
 

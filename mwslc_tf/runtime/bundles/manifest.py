@@ -33,6 +33,7 @@ GRAPH_FILES = {
 }
 
 Shapes = dict[str, tuple[int, ...]]
+Indices = dict[str, dict[str, int]]  # Under "inputs" and "outputs", each tensor's place in the graph's list of those.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class NetworkEntry:
     outputs: Shapes
     reach: int  # A network without state reads this many frames on each side of a frame.
     difference: float = 0.0  # This is the largest difference from Keras in the export's check.
+    indices: Indices | None = None  # They are written for other clients, and not read back.
 
     @property
     def input_name(self) -> str:
@@ -70,6 +72,7 @@ class Manifest:
     outputs: Shapes
     check: Mapping[str, Any] = field(default_factory=dict)
     small_networks: Mapping[str, NetworkEntry] = field(default_factory=dict)
+    indices: Indices | None = None  # They are written for other clients, and not read back.
 
     @property
     def frames(self) -> int:
@@ -92,7 +95,7 @@ class Manifest:
         return "sphere" in self.outputs
 
     def constants(self) -> dict[str, np.ndarray]:
-        """Return the inputs that never change. They are computed from the array, as they are too large to store."""
+        """Return the inputs that never change, which are computed from the array if the graph does not store them."""
         if "grid_steering" not in self.inputs:
             return {}
         return {"grid_steering": steering.grid_table(self.array, self.on_sphere)}
@@ -113,12 +116,16 @@ class Manifest:
             "thresholds": asdict(self.thresholds),
             "inputs": self.inputs,
             "outputs": self.outputs,
+            "indices": self.indices,
             "check": self.check,
             "small_networks": {
                 name: {**asdict(entry), "files": _checksums(folder / NETWORKS_FOLDER / name, GRAPH_FILES[self.runtime])}
                 for name, entry in self.small_networks.items()
             },
         }
+        for graph in (content, *content["small_networks"].values()):
+            if graph["indices"] is None:
+                del graph["indices"]
         if "grid_steering" in self.inputs:
             content["steering"] = {
                 "speed_of_sound": SPEED_OF_SOUND,
