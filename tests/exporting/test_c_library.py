@@ -97,9 +97,10 @@ def test_it_passes_the_bundles_vectors(build, bundle):
     assert "linear_tracks: " in result.stdout
 
 
-def test_it_passes_the_vectors_on_litert(litert_build, bundle):
-    """The graph is resized as the three speakers take their slots."""
-    result = run(litert_build / "mwslc-check", bundle("tflite"))
+@pytest.mark.parametrize("form", ["tflite", "tflite-int8"])
+def test_it_passes_the_vectors_on_litert(litert_build, bundle, form):
+    """The graph is resized as the three speakers take their slots. For int8, the library makes the steering table."""
+    result = run(litert_build / "mwslc-check", bundle(form))
     assert result.stdout.endswith("the test vectors pass\n"), result.stdout + result.stderr
 
 

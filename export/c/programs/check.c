@@ -1,17 +1,21 @@
 /* Check this build against a bundle's test vectors, which Python's `Stream` made: mwslc-check BUNDLE [VECTORS] */
+#include <cJSON.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "mwslc.h"
 
-#define LEAST_AGREEMENT_DB 30.0
-#define AZIMUTH_TOLERANCE_DEG 0.1
-#define CONFIDENCE_TOLERANCE 0.002
-#define LOG_ODDS_TOLERANCE 0.002
-#define MOST_DIFFERING_SHARE                                                                \
-    0.01 /* Rounding can move a decision by a step, so this share of the blocks may differ. \
-          */
+/* Rounding can move a decision by a step, so this share of the blocks may differ. */
+#define MOST_DIFFERING_SHARE 0.01
+
+typedef struct {
+    double agreement_db, azimuth_deg, confidence, log_odds;
+} Tolerances;
+
+/* In an int8 graph, a tiny change can move a value to the next integer. */
+static const Tolerances FLOAT_TOLERANCES = {30, 0.1, 0.002, 0.002}, INT8_TOLERANCES = {20, 1, 0.05, 0.1};
 
 typedef struct {
     float *values;
@@ -19,6 +23,7 @@ typedef struct {
 } Vectors;
 
 typedef struct {
+    const Tolerances *tolerances;
     Vectors tracks, azimuths_deg, confidences, log_odds;
     bool is_flushing;
     double log_odds_error; /* This is the latest block's before the flush. It depends on the diariser's cues. */
@@ -28,23 +33,41 @@ typedef struct {
     double energies[MWSLC_MAX_SPEAKERS], errors[MWSLC_MAX_SPEAKERS];
 } Comparison;
 
-/* Return a file's values, or none if it cannot be read. */
-static Vectors read_vectors(const char *folder, const char *name) {
+/* Return a file's bytes and write their number, which is 0 if it cannot be read. */
+static void *read_file(const char *folder, const char *name, const char *extension, size_t *size) {
     char path[8192];
-    snprintf(path, sizeof path, "%s/%s.f32", folder, name);
-    Vectors vectors = {NULL, 0};
+    snprintf(path, sizeof path, "%s/%s.%s", folder, name, extension);
+    *size = 0;
     FILE *file = fopen(path, "rb");
-    if (!file) return vectors;
-    long size = fseek(file, 0, SEEK_END) == 0 ? ftell(file) : 0;
+    if (!file) return NULL;
+    long length = fseek(file, 0, SEEK_END) == 0 ? ftell(file) : 0;
     rewind(file);
-    if (size > 0 && (vectors.values = malloc(size)))
-        vectors.count = fread(vectors.values, sizeof(float), size / sizeof(float), file);
+    void *content = length > 0 ? malloc(length) : NULL;
+    if (content) *size = fread(content, 1, length, file);
     fclose(file);
-    return vectors;
+    return content;
+}
+
+static Vectors read_vectors(const char *folder, const char *name) {
+    size_t size;
+    float *values = read_file(folder, name, "f32", &size);
+    return (Vectors){values, size / sizeof(float)};
+}
+
+static const Tolerances *tolerances_of(const char *bundle) {
+    size_t size;
+    char *text = read_file(bundle, "bundle", "json", &size);
+    cJSON *manifest = cJSON_ParseWithLength(text, size);
+    const char *precision = cJSON_GetStringValue(cJSON_GetObjectItemCaseSensitive(manifest, "precision"));
+    bool is_int8 = precision && strcmp(precision, "int8") == 0;
+    cJSON_Delete(manifest);
+    free(text);
+    return is_int8 ? &INT8_TOLERANCES : &FLOAT_TOLERANCES;
 }
 
 static void compare_block(const mwslc_block *block, void *user) {
     Comparison *comparison = user;
+    const Tolerances *tolerances = comparison->tolerances;
     bool differs = false;
     for (size_t i = 0; i < comparison->speakers; i++) {
         const mwslc_speaker *speaker = i < (size_t)block->speaker_count ? &block->speakers[i] : NULL;
@@ -62,8 +85,8 @@ static void compare_block(const mwslc_block *block, void *user) {
         if (!speaker)
             differs |= !isnan(azimuth_deg);
         else
-            differs |= !(fabs(remainder(speaker->azimuth_deg - azimuth_deg, 360)) <= AZIMUTH_TOLERANCE_DEG &&
-                         fabs(speaker->confidence - confidence) <= CONFIDENCE_TOLERANCE);
+            differs |= !(fabs(remainder(speaker->azimuth_deg - azimuth_deg, 360)) <= tolerances->azimuth_deg &&
+                         fabs(speaker->confidence - confidence) <= tolerances->confidence);
     }
     if (!comparison->is_flushing) {
         comparison->log_odds_error = 0;
@@ -86,8 +109,8 @@ static bool report(const Comparison *comparison, const char *name) {
         "dB, and log odds within %.2g\n",
         name, comparison->found, comparison->speakers, comparison->differing_blocks, comparison->blocks, worst_db,
         comparison->log_odds_error);
-    return (size_t)comparison->found == comparison->speakers && worst_db >= LEAST_AGREEMENT_DB &&
-           comparison->log_odds_error <= LOG_ODDS_TOLERANCE * comparison->speakers &&
+    return (size_t)comparison->found == comparison->speakers && worst_db >= comparison->tolerances->agreement_db &&
+           comparison->log_odds_error <= comparison->tolerances->log_odds * comparison->speakers &&
            comparison->differing_blocks <= MOST_DIFFERING_SHARE * comparison->blocks;
 }
 
@@ -99,9 +122,10 @@ static bool run_stream(mwslc_stream *stream, const float *audio, size_t samples,
 }
 
 /* Return whether the stream gives the expected tracks of this name, and the expected azimuths and confidences. */
-static bool passes(mwslc_stream *stream, const char *folder, const char *name) {
+static bool passes(mwslc_stream *stream, const char *folder, const char *name, const Tolerances *tolerances) {
     Vectors audio = read_vectors(folder, "input");
-    Comparison comparison = {.tracks = read_vectors(folder, name),
+    Comparison comparison = {.tolerances = tolerances,
+                             .tracks = read_vectors(folder, name),
                              .azimuths_deg = read_vectors(folder, "azimuths"),
                              .confidences = read_vectors(folder, "confidences"),
                              .log_odds = read_vectors(folder, "log_odds")};
@@ -133,14 +157,14 @@ int main(int argc, char **argv) {
     }
     char folder[4096];
     snprintf(folder, sizeof folder, "%s%s", argv[argc - 1], argc == 2 ? "/test_vectors/stream" : "");
-    Vectors linear =
-        read_vectors(folder, "linear_tracks"); /* These are optional, and tell the refiner's faults from others. */
+    /* The linear tracks are optional, and tell the refiner's faults from others. */
+    Vectors linear = read_vectors(folder, "linear_tracks");
     free(linear.values);
     for (int refines = linear.count == 0; refines <= 1; refines++) {
         mwslc_error error;
         mwslc_stream *stream = mwslc_create(argv[1], &(mwslc_options){.no_post_filter = !refines}, &error);
         if (!stream) fprintf(stderr, "mwslc-check: error: %s\n", error.message);
-        bool is_passed = stream && passes(stream, folder, refines ? "tracks" : "linear_tracks");
+        bool is_passed = stream && passes(stream, folder, refines ? "tracks" : "linear_tracks", tolerances_of(argv[1]));
         mwslc_destroy(stream);
         if (!is_passed) {
             puts("the test vectors fail");

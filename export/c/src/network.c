@@ -58,7 +58,7 @@ void open_network(Network *network, Bundle *bundle, const Array *array, const Sp
     network->likelihood = tensor_of(graph, bundle, sphere->is_line ? "likelihood" : "sphere", frames * cells)->values;
     network->activity =
         tensor_of(graph, bundle, sphere->is_line ? "activity" : "sphere_activity", frames * cells)->values;
-    if (!optional_member(inputs, "grid_steering")) return; /* The table is built into the graph. */
+    if (!optional_member(inputs, "grid_steering")) return; /* A float32 graph usually has the table built in. */
     size_t table_size = (size_t)BIN_PAIRS * count * count * GRID_VECTORS;
     fill_grid_steering(tensor_of(graph, bundle, "grid_steering", table_size)->values, bundle, array);
 }
