@@ -75,7 +75,11 @@ class Masks:
     @classmethod
     def from_bins_above_dc(cls, masks: np.ndarray) -> "Masks":
         """Return the masks for a network's output (speakers, frames, bins - 1, 2). DC repeats the bin above it."""
-        return cls(*np.concatenate([masks[:, :, :1], masks], axis=2).transpose(3, 1, 2, 0))
+        speakers, frames, bins, _ = masks.shape
+        planes = np.empty((2, speakers, frames, bins + 1), masks.dtype)  # Each speaker's mask is one piece of memory.
+        planes[..., 1:] = masks.transpose(3, 0, 1, 2)
+        planes[..., 0] = planes[..., 1]
+        return cls(*planes.transpose(0, 2, 3, 1))
 
 
 def per_frame(angles_deg: np.ndarray, frames: int) -> np.ndarray:

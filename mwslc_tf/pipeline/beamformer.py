@@ -78,4 +78,4 @@ class BeamformerSettings:
             refined[speaker, own.index] = restore_level(output, estimates)
 
         map_in_threads(refine_speaker, wanted)
-        return np.ascontiguousarray(refined.transpose(1, 2, 0))
+        return refined.transpose(1, 2, 0)

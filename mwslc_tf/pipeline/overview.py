@@ -23,21 +23,26 @@ class Overview:
         """Take the likelihood (frames, directions) from `first_frame` on."""
         if first_frame == 0:
             self.likelihood = np.zeros((self._columns, likelihood.shape[1]), np.float32)
-        columns, starts, _ = self._spans(first_frame, len(likelihood))
-        self.likelihood[columns] = np.maximum(self.likelihood[columns], np.maximum.reduceat(likelihood, starts))
+        columns, rows, _ = self._spans(first_frame, len(likelihood))
+        self.likelihood[columns] = np.maximum(self.likelihood[columns], likelihood[rows].max(axis=0))
 
     def add_masks(self, first_frame: int, masks: np.ndarray) -> None:
         """Take the masks (frames, bins, speakers) from `first_frame` on. A frame can come more than once."""
-        columns, starts, counts = self._spans(first_frame, len(masks))
+        columns, rows, is_new = self._spans(first_frame, len(masks))
         for speaker, mask in enumerate(np.moveaxis(masks, -1, 0)):
-            self._mask_sums[speaker][columns] += np.add.reduceat(mask, starts)
-            self._mask_counts[speaker][columns, 0] += counts
+            self._mask_sums[speaker][columns] += np.einsum("rc,rck->ck", is_new.astype(np.float32), mask[rows])
+            self._mask_counts[speaker][columns, 0] += is_new.sum(axis=0)
 
     def mask(self, speaker: int) -> np.ndarray:
         """Return the speaker's mean mask (columns, bins), from 0 to 1."""
         return self._mask_sums[speaker] / np.maximum(self._mask_counts[speaker], 1)
 
     def _spans(self, first_frame: int, frames: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the columns that these frames fall into, with the offset and the number of each one's frames."""
+        """Return the columns that these frames fall into, and the indices (n, columns) of each one's frames.
+
+        A column with fewer than n frames repeats its last, where the third result (n, columns) is false.
+        """
         columns = np.minimum((first_frame + np.arange(frames)) * self._columns // self._frames, self._columns - 1)
-        return np.unique(columns, return_index=True, return_counts=True)
+        columns, starts, counts = np.unique(columns, return_index=True, return_counts=True)
+        offsets = np.arange(counts.max(initial=1))[:, None]
+        return columns, starts + np.minimum(offsets, counts - 1), offsets < counts

@@ -125,7 +125,7 @@ class MicrophoneSignals:
         corrector, skipped = self._corrector(), 0
         for block in self.source.blocks(block_samples(self.source)):
             signals = block[:, self.channels]
-            signals = signals - self.offset * signals.any(axis=1, keepdims=True)
+            signals = (signals.T - self.offset[:, None] * signals.any(axis=1)).T  # NumPy is slow on short rows.
             if self.playback:
                 signals = np.hstack([signals, np.nan_to_num(block[:, self.playback], posinf=0, neginf=0)])
             yield corrector(signals)[corrector.lag - skipped :]

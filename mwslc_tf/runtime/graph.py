@@ -164,4 +164,4 @@ def _keep_freed_memory() -> None:
 
     Otherwise every large tensor would be unmapped when freed, and its successor would cause page faults again.
     """
-    np.empty(2**24, np.uint8)
+    np.empty(2**25 - 2**16, np.uint8)  # The threshold follows blocks of up to 32 MB.

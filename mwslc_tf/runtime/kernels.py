@@ -121,9 +121,13 @@ def running_average(x: np.ndarray, *, state: np.ndarray | None, decay: float) ->
 
 
 def frame_coherence(x: np.ndarray, *, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    previous = np.empty_like(x)  # It has the same memory layout as x.
-    previous[..., :1, :, :], previous[..., 1:, :, :] = _state_or_zeros(state, x), x[..., :-1, :, :]
-    return spatial.channel_dot(x, previous), x[..., -1:, :, :]
+    # With time as the last axis, as `outer_product` has it in memory, a frame lies right after the one before it.
+    batch, frames, positions, channels = x.shape
+    rows, dots = x.transpose(3, 0, 2, 1).reshape(channels, -1), np.empty(batch * positions * frames, np.float32)
+    np.einsum("cn,cn->n", rows[:, 1:], rows[:, :-1], out=dots[1:])
+    coherence = dots.reshape(batch, positions, frames, 1).swapaxes(1, 2)
+    coherence[:, :1] = 0 if state is None else spatial.channel_dot(x[:, :1], state)
+    return coherence, x[:, -1:].copy("K")
 
 
 def mean_over(x: np.ndarray, *, axis: int) -> np.ndarray:
@@ -133,7 +137,8 @@ def mean_over(x: np.ndarray, *, axis: int) -> np.ndarray:
 
 
 def frame_normalise(x: np.ndarray) -> np.ndarray:
-    return x / np.sqrt(np.mean(x * x, axis=(-2, -1), keepdims=True) + 1e-4)
+    mean_square = np.einsum("...pc,...pc->...", x, x) / (x.shape[-2] * x.shape[-1])
+    return x * (1 / np.sqrt(mean_square + 1e-4))[..., None, None]
 
 
 def regroup(x: np.ndarray, *, positions: int) -> np.ndarray:
@@ -145,8 +150,10 @@ def position_bias(x: np.ndarray, *, embedding: np.ndarray) -> np.ndarray:
 
 
 def broadcast_add(total: np.ndarray, *terms: np.ndarray) -> np.ndarray:
-    for term in terms:
-        total = total + (term if term.ndim == total.ndim else term[:, None])
+    for number, term in enumerate(terms):
+        term = term if term.ndim == total.ndim else term[:, None]
+        is_in_place = number > 0 and all(size in (1, full) for size, full in zip(term.shape, total.shape, strict=True))
+        total = np.add(total, term, out=total if is_in_place else None)
     return total
 
 

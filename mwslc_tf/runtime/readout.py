@@ -9,6 +9,7 @@ from mwslc_tf.core.sphere import AZIMUTH_STEP_DEG, AZIMUTHS, RINGS, Sphere
 
 FLOOR = 1e-9  # It is added before taking a logarithm.
 RISE_FLOOR = 1e-4  # It is added to the sum of the elevations' weights, so that the rise is 0 in silence.
+_CACHED_FRAMES = 64
 _SAMPLED_ELEVATIONS_DEG = np.arange(-84.0, 85, 12)
 
 
@@ -48,6 +49,13 @@ class Readout:
 
     def __call__(self, heads: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the outputs for the network's `heads`, each of which is (frames, 90, rings or 1)."""
+        starts = range(0, len(heads["coding"]), _CACHED_FRAMES)
+        if len(starts) <= 1:
+            return self._of_block(heads)
+        blocks = [self._of_block({name: x[start:][:_CACHED_FRAMES] for name, x in heads.items()}) for start in starts]
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    def _of_block(self, heads: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         gated = np.sqrt(heads["coding"]) * heads["presence"] ** self.presence_power
         frames, has_activity = len(gated), self.on_sphere and "activity" in heads
         # One product serves both maps, since reading a tilted array's large matrix takes most of the time.

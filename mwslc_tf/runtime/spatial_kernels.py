@@ -3,19 +3,33 @@
 Those layers have the equations and shapes. The kernels follow the calling convention of `kernels`.
 """
 
+import math
+
 import numpy as np
 
 from mwslc_tf.core.sphere import ring_columns
 from mwslc_tf.core.steering import SEGMENT_FRAMES
 
 _LOG2_E = 1.4426950408889634
+CACHE_LINE_VALUES = 16
+MEAN_SCALE = 2.0**-30  # Scaled so, a column with the mean match is as good as zero among the centred ones.
 _CACHED_FRAMES = 4  # The votes of this many frames stay in the cache through all the passes over them.
 
 
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """Return a float32 array that starts on a cache line. BLAS is quicker with rows that all do."""
+    size = math.prod(shape)
+    memory = np.empty(size + CACHE_LINE_VALUES, np.float32)
+    start = -memory.__array_interface__["data"][0] // memory.itemsize % CACHE_LINE_VALUES
+    return memory[start : start + size].reshape(shape)
+
+
 def channel_normalise(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    spectrum = spectrum[:, :, 1:]
-    power = np.einsum("btkmc,btkmc->btk", spectrum, spectrum)[..., None]
-    return spectrum / np.sqrt(power + 1e-20)[..., None], power
+    """Return the unit vectors, which are laid out in memory as `outer_product` needs them, and the powers."""
+    planes = spectrum[:, :, 1:].transpose(4, 3, 0, 2, 1).copy()
+    power = np.einsum("cmbkt,cmbkt->bkt", planes, planes)
+    planes *= 1 / np.sqrt(power + 1e-20)
+    return planes.transpose(2, 4, 3, 1, 0), np.ascontiguousarray(power.swapaxes(1, 2))[..., None]
 
 
 def outer_product(vectors: np.ndarray) -> np.ndarray:
@@ -24,8 +38,10 @@ def outer_product(vectors: np.ndarray) -> np.ndarray:
     That layout gives NumPy long rows here, and gives BLAS one matrix for each bin in `match`.
     """
     real, imag = np.ascontiguousarray(vectors.transpose(4, 3, 0, 2, 1))
-    packed = real[:, None] * (real - imag)
-    packed += imag[:, None] * (real + imag)
+    differences, sums, packed = real - imag, real + imag, np.empty((len(real), *real.shape), np.float32)
+    for microphone, row in enumerate(packed):  # One row at a time stays in the cache.
+        np.multiply(real[microphone], differences, out=row)
+        row += imag[microphone] * sums
     return packed.reshape(-1, *packed.shape[2:]).transpose(1, 3, 2, 0)
 
 
@@ -39,11 +55,19 @@ def log_ratio(power: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return 0.25 * np.log(power / (reference + 1e-20) + 1e-5)
 
 
-def match(products: np.ndarray, table: np.ndarray, *, merging: np.ndarray | None = None) -> np.ndarray:
-    """Return the matches. If `table` was shortened by `steering.distinct_rows`, `merging` is the matrix from there."""
+def match(
+    products: np.ndarray, table: np.ndarray, *, merging: np.ndarray | None = None, rows: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the matches.
+
+    If `table` was shortened by `steering.distinct_rows`, `merging` is the matrix from there. If it has only some of
+    its rows, `rows` holds their indices.
+    """
     if merging is not None:
         products = (products.swapaxes(1, 2) @ merging).swapaxes(1, 2)
-    matches = np.empty((*products.shape[:3], table.shape[-1]), np.float32)
+    if rows is not None:
+        products = products.transpose(3, 0, 2, 1).take(rows, axis=0).transpose(1, 3, 2, 0)
+    matches = aligned_empty((*products.shape[:3], table.shape[-1]))
     tables = [table] if table.ndim < 5 else list(table.swapaxes(0, 1))
     length = SEGMENT_FRAMES if len(tables) > 1 else products.shape[1]
     for number, part in enumerate(tables):
@@ -53,12 +77,17 @@ def match(products: np.ndarray, table: np.ndarray, *, merging: np.ndarray | None
 
 
 def match_summary(matches: np.ndarray, *, shares: np.ndarray | None = None, **_: np.ndarray) -> np.ndarray:
-    """Return the summary. If equal directions were merged, `shares` holds the share of the grid in each column."""
-    starts = np.arange(0, matches.size, matches.shape[-1])
-    # reduceat is twice as fast as max.
-    best = np.maximum.reduceat(matches.reshape(-1), starts).reshape(matches.shape[:-1])
-    mean = _direction_mean(matches, shares)
-    return np.stack([best, mean, _closeness(best), 0.5 * np.log(best - mean + 0.01)], axis=-1)
+    """Return the summary.
+
+    `shares` says that the matches come from a table that `steered.specialise_for_array` prepared, and holds the share
+    of the grid in each of its columns. They have their mean removed, and the last is that mean times `MEAN_SCALE`.
+    """
+    centred, mean = _centred(matches, shares)
+    # The largest centred match is not negative, and such floats have the order of their bits, which compare faster.
+    starts = np.arange(0, centred.size, centred.shape[-1])
+    margin = np.maximum.reduceat(centred.reshape(-1).view(np.int32), starts).view(np.float32).reshape(mean.shape)
+    best = mean + margin
+    return np.stack([best, mean, _closeness(best), 0.5 * np.log(margin + 0.01)], axis=-1)
 
 
 def pooled_votes(
@@ -74,26 +103,26 @@ def pooled_votes(
     columns: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the pooled votes. `shares` is as in `match_summary`, and `columns` gives each direction's column."""
-    batch, frames, bins, directions = matches.shape
-    best, margin = summary[..., :1], summary[..., :1] - summary[..., 1:2]
+    centred, margin = _centred(matches, shares)[0], summary[..., :1] - summary[..., 1:2]
+    batch, frames, bins, directions = centred.shape
     half, steepness = reliability.shape[-1] // 2, sharpness * _LOG2_E / (margin + 0.01)
-    pooled = np.empty((batch, frames, bands, 2 * half, directions), np.float32)
-    _sum_bands(reliability[..., half:] / (margin + 0.05), matches, pooled[..., half:, :])
+    # A vote is relative to the best match. The loop takes it relative to the mean, and leaves the rest to its weight.
+    vote_weights = reliability[..., :half] * (4 * bands / bins * np.exp2(-0.5 * steepness * margin))
+    match_weights = reliability[..., half:] * (4 * bands / bins / (margin + 0.05))
+    pooled = np.empty((batch, _CACHED_FRAMES, bands, 2 * half, directions), np.float32)
+    columns = np.arange(directions) if columns is None else columns
+    columns = columns if strides is None else columns[ring_columns(tuple(strides))]
+    by_direction = np.empty((batch, frames, len(columns), bands * 2 * half), np.float32)
     for start in range(0, frames, _CACHED_FRAMES):
-        part = np.s_[:, start : start + _CACHED_FRAMES]
-        votes = matches[part] - best[part]
-        votes *= steepness[part]
+        part, sums = np.s_[:, start : start + _CACHED_FRAMES], pooled[:, : frames - start]
+        votes = centred[part] * steepness[part]
+        _sum_bands(match_weights[part], centred[part], sums[..., half:, :])
         np.exp2(votes, out=votes)
         spread = np.sqrt(_direction_mean(votes, shares))[..., None]
-        _sum_bands(reliability[part][..., :half] / spread, votes, pooled[part][..., :half, :])
-    pooled = pooled.reshape(batch, frames, -1, directions)
-    pooled -= _direction_mean(pooled, shares)[..., None]
-    by_direction = np.multiply(pooled.swapaxes(-1, -2), 4 * bands / bins, order="C")
-    if strides is not None:
-        on_grid = ring_columns(tuple(strides))
-        columns = on_grid if columns is None else columns[on_grid]
-    if columns is not None:
-        by_direction = by_direction.take(columns, axis=2)
+        _sum_bands(vote_weights[part] / spread, votes, sums[..., :half, :])
+        sums -= _direction_mean(sums, shares)[..., None]
+        transposed = sums.reshape(*sums.shape[:2], -1, directions).swapaxes(-1, -2).copy()
+        transposed.take(columns, axis=2, out=by_direction[part], mode="clip")  # The default mode makes a further copy.
     return by_direction.reshape(batch, frames, by_direction.shape[2] // rings, -1)
 
 
@@ -113,6 +142,14 @@ def microphone_features(vectors: np.ndarray, level: np.ndarray) -> np.ndarray:
     first = parts[..., :1]
     aligned = parts * (first.conj() * np.sqrt(parts.shape[-1] / (first.real**2 + first.imag**2 + 1e-6)))
     return np.stack(np.broadcast_arrays(aligned.real, aligned.imag, level), axis=-1).reshape(*parts.shape[:3], -1)
+
+
+def _centred(matches: np.ndarray, shares: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matches (..., directions) without their mean, and that mean. `shares` is as in `match_summary`."""
+    if shares is not None:
+        return matches, matches[..., -1] / MEAN_SCALE
+    mean = _direction_mean(matches, None)
+    return matches - mean[..., None], mean
 
 
 def _sum_bands(weights: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:

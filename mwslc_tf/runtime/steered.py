@@ -9,6 +9,7 @@ from mwslc_tf.core import steering
 from mwslc_tf.core.geometry import MicrophoneArray, unit_vectors
 from mwslc_tf.runtime.graph import Graph, spectrum_blocks
 from mwslc_tf.runtime.readout import Readout
+from mwslc_tf.runtime.spatial_kernels import CACHE_LINE_VALUES, MEAN_SCALE, aligned_empty
 
 _BLOCK_FRAMES = 32  # With smaller blocks, threads wait for the interpreter lock; larger ones overflow the cache.
 _TOO_LARGE_TO_KEEP = "OuterProduct"  # This layer's output grows with the square of the number of microphones.
@@ -110,21 +111,45 @@ def specialise_for_array(graph: Graph, array: MicrophoneArray) -> tuple[Graph, d
 
     Microphone pairs with the same baseline have equal rows in the steering table, so their products are summed before
     the match. Directions with the same TDOAs, such as the mirror images of a linear array, have equal columns, so each
-    is matched only once. The outputs are those of the original graph, up to rounding.
+    is matched only once. The columns also lose their mean, which gets a column of its own, and saves two passes over
+    the matches. The outputs are those of the original graph, up to rounding.
     """
     on_sphere, nodes = is_on_sphere(graph.description["outputs"]), graph.description["nodes"]
     tables, settings = steering.array_inputs(array, on_sphere), dict[str, dict[str, np.ndarray]]()
-    merging, shorter = steering.distinct_rows(tables["grid_steering"])
-    readers = [node for node in nodes if "grid_steering:0" in node["inputs"]]
-    if merging.shape[1] <= _MERGED_SHARE * len(merging) and all(node["type"] == "Match" for node in readers):
-        tables["grid_steering"] = shorter
-        settings |= {node["name"]: {"merging": merging} for node in readers}
+    matchers = [node for node in nodes if "grid_steering:0" in node["inputs"]]
+    if all(node["type"] == "Match" for node in matchers):
+        tables["grid_steering"], shortening = _with_fewer_rows(tables["grid_steering"])
+        settings |= {node["name"]: shortening for node in matchers}
+        readers = [node for node in nodes if any(f"{name}:0" in node["inputs"] for name in settings)]
+        if all(node["type"] in ("MatchSummary", "PooledVotes") for node in readers):
+            tables["grid_steering"], layout = _with_centred_columns(tables["grid_steering"], array, on_sphere)
+            settings |= {node["name"]: layout for node in readers}
+    return graph.with_settings(settings), {name: table[None] for name, table in tables.items()}
+
+
+def _with_fewer_rows(table: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return a table (bins, rows, directions) without its zero or repeated rows, and the settings of `match`."""
+    merging, shorter = steering.distinct_rows(table)
+    if merging.shape[1] <= _MERGED_SHARE * len(merging):
+        return shorter, {"merging": merging}
+    rows = np.flatnonzero(table.any(axis=(0, 2)))
+    return table.take(rows, axis=1), {"rows": rows}
+
+
+def _with_centred_columns(
+    table: np.ndarray, array: MicrophoneArray, on_sphere: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the table with the columns that `match_summary` describes, and the settings of the matches' readers.
+
+    Columns of zeros fill each row up to whole cache lines.
+    """
     # The delays are compared as path lengths in micrometres. The offset keeps round values from lying on a rounding
     # boundary.
     delays_um = np.rint(1e6 * steering.grid_vectors(array, on_sphere) @ array.centred.T + 0.123)
     _, kept, columns, counts = np.unique(delays_um, True, True, True, axis=0)
-    if len(kept) < len(delays_um):
-        tables["grid_steering"] = np.ascontiguousarray(tables["grid_steering"][..., kept])
-        mirrored = {"columns": columns.reshape(-1), "shares": (counts / counts.sum()).astype(np.float32)}
-        settings |= {node["name"]: mirrored for node in nodes if node["type"] in ("MatchSummary", "PooledVotes")}
-    return graph.with_settings(settings), {name: table[None] for name, table in tables.items()}
+    width = (len(kept) // CACHE_LINE_VALUES + 1) * CACHE_LINE_VALUES
+    shares = np.pad(counts / counts.sum(), (0, width - len(kept))).astype(np.float32)
+    mean, centred = table.mean(axis=-1, keepdims=True), aligned_empty((*table.shape[:2], width))
+    centred[..., : len(kept)] = table.take(kept, axis=-1) - mean
+    centred[..., len(kept) : -1], centred[..., -1:] = 0, MEAN_SCALE * mean
+    return centred, {"columns": columns.reshape(-1), "shares": shares}

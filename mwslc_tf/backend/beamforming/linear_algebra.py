@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_CACHED_VALUES = 2**16
+
 
 def power_of(values: np.ndarray) -> np.ndarray:
     """Return the squared magnitudes."""
@@ -20,6 +22,10 @@ def weighted_covariance(signals: np.ndarray, weights: np.ndarray, groups: int = 
     is one real matrix product, which takes half the work of a complex one. For many channels, BLAS is quicker if the
     product is split into several `groups` of rows, whose number must divide that of the channels.
     """
+    step = max(1, _CACHED_VALUES // max(1, signals.shape[-2] * signals.shape[-1]))
+    if signals.ndim == 3 and weights.shape[:-1] == signals.shape[:1] and len(signals) > step:
+        bands = [slice(start, start + step) for start in range(0, len(signals), step)]
+        return np.concatenate([weighted_covariance(signals[band], weights[band], groups) for band in bands])
     signals = np.ascontiguousarray(signals, np.result_type(signals, np.complex64))
     (channels, frames), real = signals.shape[-2:], signals.real.dtype
     rotated = np.multiply(signals, (weights * ((0.5 - 0.5j) / frames))[..., None, :], dtype=signals.dtype, order="C")

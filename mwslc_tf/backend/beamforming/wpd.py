@@ -115,7 +115,7 @@ def _two_passes(
             output = _weighted_mpdr(own.of(shared), vectors, weightings, _FIRST_PASS_ITERATIONS)
         outputs[i][:, own.index] = output
 
-    powers, low, high = power_of(outputs), slice(_PER_SPEAKER_WPE_BINS), slice(_PER_SPEAKER_WPE_BINS, None)
+    powers, low = power_of(outputs), slice(_PER_SPEAKER_WPE_BINS)
     summed_power = powers.sum(axis=0) + 1e-20
     for i in set(heard).difference(fast, unwanted):
         own = heard[i]
@@ -123,7 +123,8 @@ def _two_passes(
         share = power / own.of(summed_power)
         weights = _inverse_power((power + _MASKED_POWER_SHARE * own.of(total_power) * mask) * (mask + _MASK_OFFSET))
         taps = prediction_taps(bins, microphones, power.shape[-1])
-        dereverberated = np.concatenate([wpe(own.of(signals[low]), weights[low], taps[low]), own.of(shared[high])])
+        dereverberated = own.of(shared)  # If this is a view, the next line overwrites bins that nobody reads again.
+        wpe(own.of(signals[low]), weights[low], taps[low], out=dereverberated[low])
         speech_mask, noise_mask = mask * share * _onsets(power), 1 - np.sqrt(own.of(ratio[i]) * share)
         weightings = scale * np.square(speech_mask), scale * np.square(noise_mask), weights
         output = _weighted_mpdr(dereverberated, own.of_steering(steering[i]), weightings, RTF_ITERATIONS)
@@ -189,13 +190,14 @@ def resample_mask(mask: np.ndarray, frames: int, hop: int) -> np.ndarray:
     sources = centres.astype(int) + np.arange(1 - reach, reach + 1)[:, None]
     weights = np.maximum(1 - np.abs(sources - centres) * (HOP / hop), 0).astype(np.float32)
     weights /= weights.sum(axis=0)
-    parts = zip(np.clip(sources, 0, len(mask) - 1), weights, strict=True)
-    averaged = sum(mask[source] * weight[:, None, None] for source, weight in parts)
-    by_speaker = np.ascontiguousarray(np.transpose(averaged), np.float32)
-    positions = np.linspace(0, HOP, hop + 1)
+    sources, positions = np.clip(sources, 0, len(mask) - 1), np.linspace(0, HOP, hop + 1)
     lower = np.minimum(positions.astype(int), HOP - 1)
     share = (positions - lower).astype(np.float32)[:, None]
-    return np.minimum((1 - share) * by_speaker.take(lower, axis=1) + share * by_speaker.take(lower + 1, axis=1), 1)
+    resampled = np.empty((mask.shape[-1], hop + 1, frames), np.float32)
+    for plane, result in zip(np.moveaxis(mask, -1, 0), resampled, strict=True):
+        averaged = np.ascontiguousarray((weights.T[:, None] @ plane[sources.T])[:, 0].T, np.float32)
+        np.minimum(averaged[lower] + share * np.diff(averaged, axis=0)[lower], 1, out=result)
+    return resampled
 
 
 def resample_steering(steering: np.ndarray) -> np.ndarray:

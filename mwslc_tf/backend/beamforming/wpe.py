@@ -34,17 +34,18 @@ def prediction_taps(bins: int, microphones: int, frames: int, by_band: Sequence[
     return np.minimum(np.take(by_band, np.searchsorted(_BAND_EDGES, np.arange(bins) / bins)), max_taps)
 
 
-def wpe(signals: np.ndarray, inverse_power: np.ndarray, taps: np.ndarray) -> np.ndarray:
+def wpe(signals: np.ndarray, inverse_power: np.ndarray, taps: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Return the dereverberated signals x, shaped like `signals` (bins, microphones, frames).
 
-    `inverse_power` (bins, frames) is 1 / lambda, and `taps` (bins,) is L. A bin without taps passes unchanged.
+    `inverse_power` (bins, frames) is 1 / lambda, and `taps` (bins,) is L. A bin without taps passes unchanged. The
+    result is written to `out` if that is given.
     """
     bins, microphones, frames = signals.shape
     blocks = []
     for first, last in pairwise([0, *(np.flatnonzero(np.diff(taps)) + 1).tolist(), bins]):
         step = max(1, _BLOCK_VALUES // (microphones * (taps[first] + 1) * frames))
         blocks += [slice(start, min(start + step, last)) for start in range(first, last, step)]
-    residual = np.empty_like(signals)
+    residual = np.empty_like(signals) if out is None else out
 
     def subtract_prediction(block: slice) -> None:
         present, lags = signals[block], taps[block.start] + 1

@@ -46,9 +46,9 @@ def best_direction(
     if len(candidates) == 1:
         return candidates[0]
     frames = np.argsort(likelihood)[-_MOST_FRAMES:]
-    bins = spectrum[frames, _BINS].swapaxes(0, 1)
-    unit = bins / (np.linalg.norm(bins, axis=-1, keepdims=True) + 1e-20)
-    steered = unit @ array.steering_vectors(candidates, FREQUENCIES[_BINS]).conj()
-    mismatch = (len(array) - steered.real**2 - steered.imag**2) / (len(array) - 1)
-    votes = likelihood[frames] ** 2 @ np.exp(mismatch / -_VOTE_WIDTH)
+    bins = np.ascontiguousarray(spectrum[frames, _BINS].transpose(1, 2, 0))
+    unit = bins * (1 / (np.sqrt(np.square(np.abs(bins)).sum(axis=1, keepdims=True)) + 1e-20))
+    steered = array.steering_vectors(candidates, FREQUENCIES[_BINS]).conj().swapaxes(1, 2) @ unit
+    mismatch = (len(array) - np.square(np.abs(steered))) / (len(array) - 1)
+    votes = np.exp(mismatch / -_VOTE_WIDTH) @ likelihood[frames] ** 2
     return candidates[(votes / (votes.mean(axis=1, keepdims=True) + 1e-30)).sum(axis=0).argmax()]

@@ -51,9 +51,11 @@ def _coherence(bins: np.ndarray, vectors: np.ndarray, overlap: np.ndarray, weigh
     where the second term removes what unrelated signals give by chance. The mean over frequency gives little weight
     where the steering vectors are alike, since both beams are only noise there.
     """
-    first, second = (bins.swapaxes(0, 1) @ vectors.conj()).T  # These are delay-and-sum beams, (frames, bins).
+    # These are delay-and-sum beams, (frames, bins).
+    first, second = np.ascontiguousarray((bins.swapaxes(0, 1) @ vectors.conj()).T)
+    parts = np.ascontiguousarray(bins).view(bins.real.dtype)
     beams = np.stack([first - overlap * second, second - overlap.conj() * first])
-    bin_weights = weights[:, None] * _onsets(np.sum(np.abs(bins) ** 2, axis=-1) + 1e-20) ** 2
+    bin_weights = weights[:, None] * _onsets(np.einsum("tkm,tkm->tk", parts, parts) + 1e-20) ** 2
     first, second = beams * np.sqrt(bin_weights / (np.sum(np.abs(beams) ** 2, axis=0) + 1e-20))
     products, powers = first * second.conj(), np.sum(np.abs(first) ** 2, axis=0) * np.sum(np.abs(second) ** 2, axis=0)
     by_bin = (np.abs(products.sum(axis=0)) ** 2 - np.sum(np.abs(products) ** 2, axis=0)) / (powers + 1e-30)

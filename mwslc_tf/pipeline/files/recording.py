@@ -28,7 +28,7 @@ from mwslc_tf.pipeline.files.feature_cache import FeatureCache
 from mwslc_tf.pipeline.files.first_pass import CHUNK_FRAMES, FileTracker, FixedDirectionTracker
 from mwslc_tf.pipeline.files.frames import FrameReader, spans
 from mwslc_tf.pipeline.files.locations import location_of, within_runs
-from mwslc_tf.pipeline.files.second_pass import PathWindow, SeparationWindow, TrackedSpeaker, TrebleSeparator
+from mwslc_tf.pipeline.files.second_pass import PathWindow, SeparationWindow, TrackedSpeaker, TrebleSeparator, routed
 from mwslc_tf.pipeline.files.turn_directions import TurnDirections
 from mwslc_tf.pipeline.files.working_microphones import Period, WorkingMicrophones, at_first_microphone
 from mwslc_tf.pipeline.overview import Overview
@@ -236,19 +236,20 @@ class LocatedRecording:
         with progress_bar("separating", self._frames, self._progress) as bar:
             for period, first, spectrum, window, masks in self.windows():
                 start, stop, is_live, array = period
-                output = np.zeros((len(spectrum), *tail.shape[1:]), np.complex64)
-                if masks is not None and array is not None:
+                if masks is None or array is None:
+                    output = np.zeros((len(spectrum), *tail.shape[1:]), np.complex64)
+                else:
                     gains = window.gains(spectrum, masks)
                     is_wanted = gains.max(axis=2) > 0
                     is_speaking = is_wanted | window.is_tracked()
                     is_wanted[: start - first] = is_wanted[stop - first + _FADE_FRAMES :] = False
-                    spectrum = np.ascontiguousarray(spectrum[..., is_live])
+                    spectrum = spectrum if is_live.all() else spectrum.compress(is_live, axis=-1)
                     beams = beamformer(array, spectrum, masks, *window.angles_deg, is_wanted, is_speaking)
                     if treble is not None:
                         beams = np.hstack([beams, treble.separate(first, period, spectrum, masks, window.angles_deg)])
                     beams = at_first_microphone(beams, frequencies, self.signals.array, is_live, window.angles_deg)
-                    output[:] = beams @ gains
-                    self.overview.add_masks(first, masks.ratio @ gains)
+                    output = routed(beams, gains)
+                    self.overview.add_masks(first, routed(masks.ratio, gains))
                 output = output[start - first :]
                 output[: len(tail)] = fade[: len(tail)] * output[: len(tail)] + (1 - fade[: len(tail)]) * tail
                 tail = output[stop - start :][:_FADE_FRAMES].copy()

@@ -131,6 +131,16 @@ class SeparationWindow(PathWindow):
         return np.array([labels[segment] for segment in segments])[nearest_segments(segments, self._times_s)]
 
 
+def routed(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Return `values @ gains` for (frames, bins, paths) and (frames, paths, speakers), without the gains that are 0."""
+    result = np.zeros((gains.shape[-1], *values.shape[:2]), values.dtype)
+    for path, speaker in np.argwhere(gains.any(axis=0)):
+        open_frames = np.flatnonzero(gains[:, path, speaker])
+        frames = slice(open_frames[0], open_frames[-1] + 1)
+        result[speaker, frames] += values[frames, :, path] * gains[frames, path, speaker, None]
+    return result.transpose(1, 2, 0)
+
+
 class TrebleSeparator:
     """Reads a recording's treble alongside its lower band, and separates it. Its bins are at `frequencies`, in Hz."""
 

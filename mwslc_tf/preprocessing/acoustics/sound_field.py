@@ -138,8 +138,8 @@ def _coherence(spectrum: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return sum_t weight x x^H with a unit diagonal, for (bins, frames, microphones). It takes few bins at a time."""
     sums = []
     for start in range(0, len(spectrum), _BINS_AT_ONCE):
-        band = np.ascontiguousarray(spectrum[start : start + _BINS_AT_ONCE])
-        sums.append((band * weights[start : start + _BINS_AT_ONCE, :, None]).swapaxes(1, 2) @ band.conj())
+        band = np.ascontiguousarray(spectrum[start : start + _BINS_AT_ONCE].swapaxes(1, 2))
+        sums.append((band * weights[start : start + _BINS_AT_ONCE, None]) @ band.conj().swapaxes(1, 2))
     covariance = np.concatenate(sums)
     rms = np.sqrt(np.einsum("fmm->fm", covariance).real) + 1e-12
     return covariance / (rms[:, :, None] * rms[:, None])
