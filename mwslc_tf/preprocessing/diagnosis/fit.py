@@ -132,10 +132,11 @@ class ArrayFit:
 
     def scores(self) -> dict[str, float]:
         """Return the score of each test. A scale is tolerated as far as a body or a ruler's error can explain it."""
-        best = self.likeliest
-        scale_gain = best.best_scale()[1]
+        best, stated = self.likeliest, self._in_order(self.order)
+        scale_gain, distance_gain = best.best_scale()[1], float(stated.distance_cost() - best.distance_cost())
+        order_gain = float(stated.tdoa_cost() - best.tdoa_cost()) + self._trust_in_distances() * distance_gain
         return {
-            "order": math.log((self._in_order(self.order)._cost + GOOD_COST) / (best._cost + GOOD_COST)),
+            "order": math.log1p(max(order_gain, 0) / (best._cost + GOOD_COST)),
             "scale": 0.0 if _TOLERATED_SCALES[0] < best.scale < _TOLERATED_SCALES[1] else scale_gain,
             "body": scale_gain * best._suggests_body,
             "misfit": min(fit._misfit() for fit in (best, *best._on_a_body())),
