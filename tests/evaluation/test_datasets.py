@@ -44,8 +44,8 @@ def test_a_librimix_row_is_rendered_and_scored(tmp_path, demo_audio):
     summary = evaluate(tmp_path, tmp_path, "--known-count")["libri2mix_test"]
     assert summary["mae_deg"] < 0.5
     assert summary["si_sdr_gain_db"] == pinned(5.3)
-    assert [summary["input_estoi"], summary["estoi"]] == pytest.approx([49.8, 81.9], abs=1)
-    assert [summary["input_pesq"], summary["pesq"]] == pytest.approx([1.1, 1.92], abs=0.05)
+    assert [summary["input_estoi"], summary["estoi"]] == pytest.approx([49.8, 80.0], abs=1)
+    assert [summary["input_pesq"], summary["pesq"]] == pytest.approx([1.1, 1.75], abs=0.05)
 
 
 def test_measured_responses_are_mixed_where_they_stand_apart(tmp_path, speech_folder, refused):

@@ -20,6 +20,7 @@ from mwslc_tf.networks.input_layers import Stft
 from mwslc_tf.networks.position_layers import MicrophoneConv
 from mwslc_tf.networks.recurrent_layers import GroupedGru, Lstm
 from mwslc_tf.networks.refiner import build_refiner
+from mwslc_tf.networks.voice_embedding import build_voice_embedding
 from mwslc_tf.runtime.graph import Graph
 from mwslc_tf.runtime.kernels import KERNELS
 from mwslc_tf.runtime.stock_kernels import STEP_KERNELS, STOCK_KERNELS
@@ -96,7 +97,7 @@ def test_keras_files_load_in_a_fresh_process(models, demo_audio, tmp_path):
 
 
 def test_every_kernel_belongs_to_a_network(models):
-    networks = (*models.values(), build_steered(), build_refiner())
+    networks = (*models.values(), build_steered(), build_refiner(), build_voice_embedding())
     used = {node["type"] for model in networks for node in describe_graph(model)[0]["nodes"]}
     assert used == KERNELS.keys() - STOCK_KERNELS.keys() - STEP_KERNELS.keys()
 

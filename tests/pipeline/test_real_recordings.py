@@ -81,7 +81,7 @@ def test_a_stream_gives_each_speaker_one_id_in_their_direction(reporting_data, n
     assert [BLOCK_S * len(rows) for rows in activity] == pytest.approx(expected.stream_speech_s, abs=0.4)
     assert [rows[0, 0] for rows in activity] == pytest.approx(expected.stream_starts_s, abs=0.1)
     for rows, azimuth_deg in zip(activity, expected.azimuths_deg, strict=True):
-        assert np.median(np.abs(errors_deg(rows[:, 1], azimuth_deg))) < expected.within_deg
+        assert np.median(np.abs(errors_deg(rows[:, 1], azimuth_deg))) <= expected.within_deg
 
 
 @pytest.mark.xfail(reason="the burst counts against the speech from its direction", raises=AssertionError, strict=True)

@@ -21,7 +21,7 @@ def test_the_segments_tell_when_each_person_is_heard(two_speakers, seed, kind):
     rendered = render(conversation.scene)
     assert len(rendered.audio) == 64000
     assert np.isfinite(rendered.audio).all()
-    assert len(conversation.turns) in ((0,) if kind == "noise only" else (1, 2))
+    assert len(conversation.turns) in ((0,) if kind in ("noise only", "brief noise") else (1, 2))
     for direct, segments in zip(rendered.direct.T, conversation.segments, strict=True):
         heard = [direct[round(16000 * start_s) : round(16000 * (end_s + 0.02))] for start_s, end_s in segments]
         assert np.sum(np.concatenate(heard) ** 2) > 0.98 * np.sum(direct**2) > 0
