@@ -17,13 +17,14 @@ from benchmarks.processes import fresh_process, memory_mb
 from benchmarks.scenes.meetings import meeting_scene
 from benchmarks.tables import Output, cell
 from mwslc_tf import InputError
+from mwslc_tf.arrays.descriptions import parse_array
 from mwslc_tf.core.stft import HOP, SAMPLE_RATE
 from mwslc_tf.runtime.bundles.manifest import Manifest
 
 C_RUNTIMES = {"onnx": "onnx", "tflite": "litert"}  # Each format of bundles has its value of MWSLC_RUNTIME.
 _SOURCE = Path(__file__).parents[3] / "export" / "c"
 _ARRAY = "circular:7:0.045"
-_TURN_HOPS = 64
+_TURN_HOPS = 250
 
 
 class StreamCost(NamedTuple):
@@ -44,14 +45,15 @@ def c_stream(
     """Time `mwslc-stream` and the NumPy stream of --baseline, in a meeting of four people who often overlap.
 
     Export the ONNX or TFLite bundles with --array circular:7:0.045, and install what export/c/README.md lists. The
-    streams take turns of a second, so that a change of load affects all alike. Figures are medians, and only those of
+    streams take turns of 4 s, so that a change of load affects all alike. Figures are medians, and only those of
     the C program include start-up.
     """
     manifests = [Manifest.load(folder) for folder in folders]
-    scene = meeting_scene(data, "seated", seconds, 0, array_spec=_ARRAY)
+    positions = parse_array(_ARRAY).positions
     for folder, manifest in zip(folders, manifests, strict=True):
-        if manifest.runtime not in C_RUNTIMES or not np.array_equal(manifest.array.positions, scene.array.positions):
+        if manifest.runtime not in C_RUNTIMES or not np.array_equal(manifest.array.positions, positions):
             raise InputError(f"{folder} does not fit; export it with --array {_ARRAY} and --format onnx or tflite")
+    scene = meeting_scene(data, "seated", seconds, 0, array_spec=_ARRAY)
     audio = scene.audio[: len(scene.audio) - len(scene.audio) % HOP].astype("<f4")
     with tempfile.TemporaryDirectory() as builds:
         programs = {name: _built_program(Path(builds, name), name) for name in {one.runtime for one in manifests}}
