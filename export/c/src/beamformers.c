@@ -109,15 +109,6 @@ static bool is_stationary(const Beamformers *all, const Beamformer *one) {
     return sqrt(distance / size) < all->c->online_stationary;
 }
 
-static bool is_due(const Beamformers *all, const Beamformer *one, int waited_frames, bool is_wpe_turn) {
-    const Constants *c = all->c;
-    const double *range = c->online_interval_range_frames;
-    double age = (double)one->mpdr.frames;
-    if (waited_frames < c->online_min_interval_frames) return false;
-    if (age < c->online_startup_frames || !is_stationary(all, one)) return true;
-    return !is_wpe_turn && waited_frames >= clip(c->online_interval_share * age, range[0], range[1]);
-}
-
 /* Update a source's filters from the last frames, unless it was silent in them. Return whether it was updated. */
 static bool update_source(Beamformers *all, Beamformer *one, int frames) {
     MaskedBlock block = {.frames = frames, .microphones = all->array->count};
@@ -151,7 +142,7 @@ void update_beamformers(Beamformers *all, const Masks *masks) {
     for (int i = 0; i < masks->count; i++) {
         Beamformer *one = &all->sources[masks->sources[order[i]]];
         int frames = (int)MIN(all->frames - one->updated_at, BEAMFORMER_HISTORY);
-        if (is_due(all, one, frames, is_wpe_turn) && update_source(all, one, frames)) return;
+        if (frames >= all->c->online_min_interval_frames && update_source(all, one, frames)) return;
     }
 }
 

@@ -4,20 +4,22 @@ void init_mpdr(Mpdr *mpdr, Context *context, int microphones) {
     mpdr->covariances.mpdr = RESERVE(context, cfloat, BINS * triangle(microphones));
     mpdr->covariances.speech = RESERVE(context, cfloat, BINS * triangle(microphones));
     mpdr->covariances.interference = RESERVE(context, cfloat, BINS * triangle(microphones));
+    mpdr->recent = RESERVE(context, cfloat, BINS * triangle(microphones));
     mpdr->correction = RESERVE(context, cfloat, BINS * microphones);
 }
 
 void restart_mpdr(Mpdr *mpdr, int microphones) {
     size_t size = BINS * triangle(microphones) * sizeof(cfloat);
-    *mpdr = (Mpdr){.covariances = mpdr->covariances, .correction = mpdr->correction};
+    *mpdr = (Mpdr){.covariances = mpdr->covariances, .recent = mpdr->recent, .correction = mpdr->correction};
+    memset(mpdr->recent, 0, size);
     memset(mpdr->covariances.mpdr, 0, size);
     memset(mpdr->covariances.speech, 0, size);
     memset(mpdr->covariances.interference, 0, size);
 }
 
-/* Add the block to one bin's three SCMs, whose earlier sums are scaled by `decay`. */
+/* Add the block to one bin's SCMs, whose earlier sums are scaled by `decay`, or by `recent_decay`. */
 static void accumulate(Mpdr *mpdr, const MaskedBlock *block, const Selection *live, int k, float decay,
-                       const Constants *c) {
+                       float recent_decay, const Constants *c) {
     int count = live->count, size = triangle(count);
     float inverse_lambda[BEAMFORMER_HISTORY], inverse_power[BEAMFORMER_HISTORY];
     Snapshots y;
@@ -42,7 +44,14 @@ static void accumulate(Mpdr *mpdr, const MaskedBlock *block, const Selection *li
         interference[t] = inverse_power[t] * noise_mask;
         mpdr->speech_frames[k] += speech_mask;
     }
-    update_covariance(mpdr->covariances.mpdr + k * size, decay, &y, inverse_lambda);
+    cfloat own[MAX_MICROPHONES * (MAX_MICROPHONES + 1) / 2];
+    cfloat *lasting = mpdr->covariances.mpdr + k * size, *recent = mpdr->recent + k * size;
+    memset(own, 0, size * sizeof *own);
+    update_covariance(own, 0, &y, inverse_lambda);
+    for (int i = 0; i < size; i++) {
+        lasting[i] = decay * lasting[i] + own[i];
+        recent[i] = recent_decay * recent[i] + own[i];
+    }
     update_covariance(mpdr->covariances.speech + k * size, decay, &y, speech);
     update_covariance(mpdr->covariances.interference + k * size, decay, &y, interference);
 }
@@ -63,14 +72,20 @@ void update_mpdr(Mpdr *mpdr, const MaskedBlock *block, const Selection *live, co
     double time_constant =
         is_stationary ? c->recursive_stationary_time_constant_frames : c->recursive_time_constant_frames;
     float decay = (float)exp(-block->frames / time_constant);
+    float recent_decay = (float)exp(-block->frames / c->recursive_recent_frames);
     mpdr->frames += block->frames;
-    for (int k = 0; k < BINS; k++) accumulate(mpdr, block, live, k, decay, c);
+    for (int k = 0; k < BINS; k++) accumulate(mpdr, block, live, k, decay, recent_decay, c);
 
     double loading = c->recursive_loading + c->recursive_early_loading * square(8.0 * count / (double)mpdr->frames);
     if (mpdr->frames - mpdr->rtf_at >= fmin(mpdr->rtf_at / 4.0, c->recursive_max_rtf_interval_frames))
         renew_correction(mpdr, count, loading, anechoic, c);
+    int size = triangle(count);
+    float recent_weight =
+        (float)(c->recursive_recent_weight * fmin((double)mpdr->frames, time_constant) / c->recursive_recent_frames);
     for (int k = 0; k < BINS; k++) {
-        const cfloat *covariance = mpdr->covariances.mpdr + k * triangle(count);
+        cfloat covariance[MAX_MICROPHONES * (MAX_MICROPHONES + 1) / 2];
+        for (int i = 0; i < size; i++)
+            covariance[i] = mpdr->covariances.mpdr[k * size + i] + recent_weight * mpdr->recent[k * size + i];
         Cholesky factor;
         cdouble steering[MAX_MICROPHONES];
         factorise(&factor, covariance, count, relative_loading(covariance, count, loading));

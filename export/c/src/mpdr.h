@@ -15,6 +15,7 @@ typedef struct {
 typedef struct {
     int64_t frames, rtf_at; /* The SCMs have this many frames, and had that many when the RTF was estimated. */
     SpeakerCovariances covariances;
+    cfloat *recent; /* This SCM has the weights of `covariances.mpdr`, and forgets far sooner. */
     InversePower inverse_lambda[BINS], inverse_power[BINS];
     float speech_frames[BINS];
     cfloat *correction; /* This factor (bins, live microphones) turns the anechoic vector towards the RTF. */

@@ -26,7 +26,6 @@ _HISTORY_FRAMES = 96  # An update reaches back this far.
 _MAX_LOOK_AHEAD_FRAMES = round(2 * FRAME_RATE)
 _STARTUP_FRAMES, _CONVERGED_FRAMES = 64, 256
 _MIN_INTERVAL_FRAMES = 8
-_INTERVAL_SHARE, _INTERVAL_RANGE_FRAMES = 1 / 16, (16, 48)  # A filter's update interval is this share of its age.
 _MIN_MEAN_MASK = 0.005  # A source with a lower mean ratio mask is silent, and its SCMs are not updated.
 _ACTIVE_SHARE = 0.1  # A source is active if its direct-path mask holds this share of a frame's power.
 _SAME_PLACE, _STATIONARY = 0.12, 0.03  # These distances between `_Filter.tdoas` are about 10 and 2.5 degrees.
@@ -72,8 +71,7 @@ class OnlineBeamformers:
     """Runs a beamformer, "wpd" or "mvdr", for each numbered source. With "wpd" they share one WPE filter.
 
     Updates take turns, so that the load is even and does not grow with the sources. In the middle of each step of the
-    tracker, one band of WPE or the source that has waited longest is updated. A new filter, or that of a moving source,
-    is also updated when it is WPE's turn.
+    tracker, the source that has waited longest is updated, and in some steps also one band of WPE.
     """
 
     def __init__(self, array: MicrophoneArray, beamformer: str, delay_frames: int) -> None:
@@ -172,7 +170,7 @@ class OnlineBeamformers:
             self._wpe.update()
         for state in sorted(states, key=lambda state: state.updated_at):
             span = (max(state.updated_at, self._frames - _HISTORY_FRAMES), self._frames)
-            if not self._is_due(state, span[1] - span[0], is_wpe_turn):
+            if span[1] - span[0] < _MIN_INTERVAL_FRAMES:
                 continue
             state.updated_at, (ratio, direct) = self._frames, state.masks(*span).swapaxes(0, 1)
             if ratio.mean() >= _MIN_MEAN_MASK and (signals := self._signals.read(*span)).any():
@@ -180,14 +178,6 @@ class OnlineBeamformers:
                 weights = state.beamformer.update(live, ratio, direct, anechoic, self._is_stationary(state))
                 self._add_filter(state, anechoic, weights)
                 return
-
-    def _is_due(self, state: _SourceState, waited_frames: int, is_wpe_turn: bool) -> bool:
-        age, (shortest, longest) = state.beamformer.covariances.frames, _INTERVAL_RANGE_FRAMES
-        if waited_frames < _MIN_INTERVAL_FRAMES:
-            return False
-        if age < _STARTUP_FRAMES or not self._is_stationary(state):
-            return True
-        return not is_wpe_turn and waited_frames >= min(max(_INTERVAL_SHARE * age, shortest), longest)
 
     def _is_stationary(self, state: _SourceState) -> bool:
         return math.dist(self._tdoas(state), state.filters[-1].tdoas) < _STATIONARY

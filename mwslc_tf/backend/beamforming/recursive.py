@@ -20,6 +20,7 @@ from mwslc_tf.backend.frame_ring import FrameRing
 from mwslc_tf.core.stft import BINS, FRAME_RATE
 
 _TIME_CONSTANT_FRAMES, _STATIONARY_TIME_CONSTANT_FRAMES = 4.0 * FRAME_RATE, 12.0 * FRAME_RATE
+_RECENT_FRAMES, _RECENT_WEIGHT = 20, 3.0  # These are the recent SCM's time constant, and gamma below.
 _MASK_OFFSET = 0.05  # This is epsilon below.
 _POWER_FLOOR = 0.06  # The floor of lambda is this share of its running mean in each bin.
 _BAND_EDGES = (0, 32, 80, 160)  # Above 5 kHz, WPE gains nothing.
@@ -41,13 +42,16 @@ class RecursiveCovariances:
         self.sums: np.ndarray = np.zeros((), np.complex64)
         self.frames = 0
 
-    def add(self, signals: np.ndarray, weights: np.ndarray, time_constant: float = _TIME_CONSTANT_FRAMES) -> None:
-        """Add a block of complex64 signals (bins, channels, frames) with float32 weights (bins, weightings, frames)."""
+    def add(self, signals: np.ndarray, weights: np.ndarray, time_constant: float = _TIME_CONSTANT_FRAMES) -> np.ndarray:
+        """Add complex64 signals (bins, channels, frames) with float32 weights (bins, weightings, frames).
+
+        Return this block's own sums.
+        """
         bins, channels, frames = signals.shape
         weighted = (signals[:, None] * weights[:, :, None]).reshape(bins, -1, frames)
         products = (weighted @ hermitian(signals)).reshape(bins, -1, channels, channels)
-        products += math.exp(-frames / time_constant) * self.sums
-        self.sums, self.frames = products, self.frames + frames
+        self.sums, self.frames = products + math.exp(-frames / time_constant) * self.sums, self.frames + frames
+        return products
 
 
 class InversePower:
@@ -134,12 +138,16 @@ class RecursiveBeamformer:
 
     and N is the recursive sum of D^2. The RTF is estimated less often than the filter, and is kept as a factor on a, so
     that it follows a speaker who moves in between.
+
+    A few microphones cannot cancel everyone who has spoken, and need only cancel those who speak now. So the MPDR
+    beamformer minimises the power for R + gamma R_recent, where both are means, and the second forgets far sooner.
     """
 
     def __init__(self, is_wpd: bool) -> None:
         self._is_wpd, self.covariances, self._inverse_power = is_wpd, RecursiveCovariances(), InversePower()
         self._speech_frames: np.ndarray = np.zeros((BINS, 1), np.float32)
         self._correction: np.ndarray = np.ones(())
+        self._recent: np.ndarray = np.zeros((), np.complex64)
         self._rtf_at = 0
 
     def update(
@@ -161,12 +169,16 @@ class RecursiveBeamformer:
             self._speech_frames += speech_mask.sum(axis=1, keepdims=True)
         else:
             weights = 1 - ratio.T[:, None]
-        covariances.add(signals, weights, time_constant)
+        block = covariances.add(signals, weights, time_constant)
         loading = _LOADING + _EARLY_LOADING * (8 * spectrum.shape[-1] / covariances.frames) ** 2
-        covariance = loaded(covariances.sums[:, 0], loading)
-        if self._is_wpd and covariances.frames - self._rtf_at >= min(self._rtf_at / 4, _MAX_RTF_INTERVAL_FRAMES):
-            speech, interference = covariances.sums[:, 1], loaded(covariances.sums[:, 2], loading)
-            rtf = estimate_rtf(anechoic.astype(np.complex128), speech, interference, covariance)
+        if not self._is_wpd:
+            return distortionless_weights(loaded(covariances.sums[:, 0], loading), anechoic)
+        if covariances.frames - self._rtf_at >= min(self._rtf_at / 4, _MAX_RTF_INTERVAL_FRAMES):
+            mpdr, interference = (loaded(covariances.sums[:, weighting], loading) for weighting in (0, 2))
+            rtf = estimate_rtf(anechoic.astype(np.complex128), covariances.sums[:, 1], interference, mpdr)
             confidence = self._speech_frames / (self._speech_frames + _HALF_CONFIDENCE_FRAMES)
             self._correction, self._rtf_at = 1 + confidence * (rtf * anechoic.conj() - 1), covariances.frames
+        self._recent = block[:, 0] + math.exp(-len(spectrum) / _RECENT_FRAMES) * self._recent
+        recent_weight = _RECENT_WEIGHT * min(covariances.frames, time_constant) / _RECENT_FRAMES
+        covariance = loaded(covariances.sums[:, 0] + recent_weight * self._recent, loading)
         return distortionless_weights(covariance, anechoic * self._correction)

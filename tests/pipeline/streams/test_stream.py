@@ -28,7 +28,7 @@ def test_speakers_are_reported_within_half_a_second_and_separated(scene):
     assert [one.azimuth_deg for one in blocks[-1].speakers] == pytest.approx([40, 200], abs=1)
     assert 16000 < next(block.start for block in blocks if len(block.speakers) == 2) < 24000
     scores_db = [plain_si_sdr(stream_tracks(run)[32000:], references[32000:]).mean() for run in (linear, blocks)]
-    assert scores_db == pinned([8.4, 13.7])
+    assert scores_db == pinned([8.7, 14.2])
 
 
 @pytest.mark.parametrize(("rate", "delay_s"), [(16000, 0), (44100, 0), (22050, 0.32), (16000, 1.008)])
