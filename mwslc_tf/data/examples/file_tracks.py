@@ -54,8 +54,8 @@ class FileTracks:
                 return []
             angles_deg, masks = found
         else:
-            kept = np.flatnonzero(np.append(True, rng.random(direct.shape[-1] - 1) > _MISSED_SHARE))
-            angles_deg, direct = _tracked_angles(rng, scene.paths[kept]), direct[..., kept]
+            kept = found_speakers(rng, direct.shape[-1])
+            angles_deg, direct = tracked_angles(rng, scene.paths[kept]), direct[..., kept]
             masks = self.model.estimator(scene.array).masks(spectrum, *angles_deg)
         if rng.random() < ONE_MASK_SHARE:
             masks = Masks(masks.ratio, masks.ratio)
@@ -82,7 +82,12 @@ class FileTracks:
         return None if only.masks is None else (only.window.angles_deg, only.masks)
 
 
-def _tracked_angles(rng: np.random.Generator, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def found_speakers(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return the indices of the speakers that get a direction. As with the tracker, a few are missed."""
+    return np.flatnonzero(np.append(True, rng.random(count - 1) > _MISSED_SHARE))
+
+
+def tracked_angles(rng: np.random.Generator, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return azimuths and elevations (segments or 1, speakers) for true paths (speakers, frames or 1, 3).
 
     As with the tracker, the azimuths are about a degree off, and a speaker who hardly moves is stationary.

@@ -9,16 +9,26 @@ from mwslc_tf.backend.refining.estimates import SpeakerEstimates
 from mwslc_tf.backend.refining.features import bin_features, frequency_profile
 from mwslc_tf.core.errors import InputError
 from mwslc_tf.core.stft import BINS
+from mwslc_tf.data.examples import stream_tracks
 from mwslc_tf.data.examples.file_tracks import FileTracks
 from mwslc_tf.data.examples.pool import filled_pool
 from mwslc_tf.data.examples.refiner import RefinerBatches
 from mwslc_tf.data.examples.stream_tracks import StreamTracks
 from mwslc_tf.data.examples.track_store import Track, packed, read_track, track_frames
+from mwslc_tf.data.scenes import SceneSampler
+from mwslc_tf.data.scenes.distributions import Counts, SceneDistribution
 from mwslc_tf.runtime.model import load_model
 
 
-@pytest.mark.parametrize(("maker", "kind"), [(FileTracks, SpeakerEstimates), (StreamTracks, CausalEstimates)])
-def test_a_tracks_beamformer_is_closer_to_its_target_than_the_microphone_is(sampler, tmp_path, maker, kind):
+@pytest.mark.parametrize(
+    ("maker", "kind", "tracked_share"),
+    [(FileTracks, SpeakerEstimates, 0), (StreamTracks, CausalEstimates, 0), (StreamTracks, CausalEstimates, 1)],
+)
+def test_a_tracks_beamformer_is_closer_to_its_target_than_the_microphone_is(
+    sampler, tmp_path, monkeypatch, maker, kind, tracked_share
+):
+    monkeypatch.setattr(stream_tracks, "_TRACKED_SHARE", tracked_share)
+    sampler = SceneSampler(sampler.rooms, sampler.speech, distribution=SceneDistribution({Counts(2, 0, True): 1}))
     make = pickle.loads(pickle.dumps(maker({sampler: 1}, load_model("steered"))))
     paths = filled_pool(tmp_path, range(1, 2), lambda: make, workers=0)
     for estimates, target in (read_track(path, kind) for path in paths):
