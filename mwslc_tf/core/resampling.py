@@ -19,19 +19,49 @@ import numpy as np
 _ZERO_CROSSINGS = 16  # The sinc has this many on each side, so it looks as many samples of the lower rate ahead.
 _KAISER_BETA = 8.0
 _MAX_EXACT_PHASES = 6000  # This covers every rate in use, such as 44,056 Hz, whose ratio to 16 kHz is 5507 / 2000.
+_MAX_MATRIX_PERIOD = 640  # This covers the usual rates, of which 11,025 Hz has the largest terms, 441 / 640.
+_FEWEST_ROWS = 32
 _TABLE_PHASES = 256
 _VALUES_AT_ONCE = 2**17
+
+
+def _taps(up: int, down: int) -> np.ndarray:
+    """Return h at `up` times the input's rate, with u = 0 in the middle."""
+    period = max(up, down)
+    half_length = _ZERO_CROSSINGS * period
+    taps = np.sinc(np.arange(-half_length, half_length + 1) / period) * np.kaiser(2 * half_length + 1, _KAISER_BETA)
+    return taps * (up / taps.sum())
+
+
+class _MatrixFilter:
+    """The filter as a band matrix that gives whole periods of the output. It is the fastest for a simple ratio."""
+
+    def __init__(self, up: int, down: int, dtype: np.dtype | type) -> None:
+        taps, periods = _taps(up, down), -(-_FEWEST_ROWS // up)
+        self._down, self.input_step, half_length = down, periods * down, len(taps) // 2
+        self._earlier, outputs = half_length // up, down * np.arange(periods * up)[:, None]
+        inputs = up * np.arange(-self._earlier, (outputs.max() + half_length) // up + 1)
+        self._matrix = np.pad(taps, 1).take(outputs - inputs + half_length + 1, mode="clip").astype(dtype)
+
+    def apply(self, audio: np.ndarray, position: int, count: int) -> np.ndarray:
+        """Return `count` output samples, of which the first lies `position / up` input samples into `audio`."""
+        (rows, width), first, step = self._matrix.shape, position // self._down, self.input_step
+        products = -(-(first + count) // rows)
+        padded = np.zeros(((products - 1) * step + width, audio[0].size), audio.dtype)
+        used = audio[: len(padded) - self._earlier].reshape(-1, padded.shape[1])
+        padded[self._earlier :][: len(used)] = used
+        windows = np.lib.stride_tricks.sliding_window_view(padded, width, axis=0)[::step].swapaxes(1, 2)
+        return (self._matrix @ windows).reshape(-1, *audio.shape[1:])[first : first + count]
 
 
 class _ExactFilter:
     """A polyphase filter that stores every phase, so its size grows with the terms of the ratio `up / down`."""
 
     def __init__(self, up: int, down: int, dtype: np.dtype | type) -> None:
-        self._up, self._down, period = up, down, max(up, down)
+        self._up, self._down, taps = up, down, _taps(up, down)
         self.input_step = down  # The input must start at a multiple of this, which keeps the phases in place.
-        half_length = _ZERO_CROSSINGS * period
-        taps = np.sinc(np.arange(-half_length, half_length + 1) / period) * np.kaiser(2 * half_length + 1, _KAISER_BETA)
-        self._taps = np.pad(taps * (up / taps.sum()), (-half_length % down, 0)).astype(dtype)
+        half_length = len(taps) // 2
+        self._taps = np.pad(taps, (-half_length % down, 0)).astype(dtype)
         self._delay = -(-half_length // down)
 
     def apply(self, audio: np.ndarray, position: int, count: int) -> np.ndarray:
@@ -84,9 +114,8 @@ class Resampler:
         self._up, self._down = Fraction(to_rate, from_rate).as_integer_ratio()
         period = max(self._up, self._down)
         self._half_length = _ZERO_CROSSINGS * period
-        self._filter = (_ExactFilter if period <= _MAX_EXACT_PHASES else _InterpolatedFilter)(
-            self._up, self._down, dtype
-        )
+        exact = _MatrixFilter if period <= _MAX_MATRIX_PERIOD else _ExactFilter
+        self._filter = (exact if period <= _MAX_EXACT_PHASES else _InterpolatedFilter)(self._up, self._down, dtype)
         self._buffer = np.zeros((0, *shape), dtype)
         self._buffer_start = 0
         self._emitted = 0

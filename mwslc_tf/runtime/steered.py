@@ -90,14 +90,15 @@ class SteeredEstimator:
 
 
 def _for_speakers(state: np.ndarray, before: np.ndarray, now: np.ndarray) -> np.ndarray:
-    """Return a layer's state for the speakers `now`, given that for those `before`. Both hold rising indices.
+    """Return a layer's state for the speakers `now`, given that for those `before`. Both hold indices.
 
     Only a state of the shape (batch, speakers, frames, positions, channels) differs between speakers.
     """
     if state.ndim < 5 or np.array_equal(before, now):
         return state
     result = np.zeros((len(state), len(now), *state.shape[2:]), state.dtype)
-    result[:, np.isin(now, before)] = state[:, np.isin(before, now)]
+    rows_now, rows_before = np.nonzero(now[:, None] == before)
+    result[:, rows_now] = state[:, rows_before]
     return result
 
 

@@ -164,11 +164,16 @@ def _smooth(values: np.ndarray, deviation_bins: float) -> np.ndarray:
     """Return the Gaussian average over the first axis of (bins,) or (bins, columns), in single precision."""
     values = np.ascontiguousarray(values, np.complex64 if np.iscomplexobj(values) else np.float32)
     columns = values.reshape(len(values), -1).view(np.float32)
-    return (_smoothing_matrix(len(values), deviation_bins) @ columns).view(values.dtype).reshape(values.shape)
+    from_nodes, to_nodes = _smoothing_factors(len(values), deviation_bins)
+    return (from_nodes @ (to_nodes @ columns)).view(values.dtype).reshape(values.shape)
 
 
 @cache
-def _smoothing_matrix(count: int, deviation_bins: float) -> np.ndarray:
-    bins = np.arange(count)
-    kernel = np.exp(-0.5 * np.minimum(((bins[:, None] - bins) / deviation_bins) ** 2, 40))
-    return (kernel / kernel.sum(axis=1, keepdims=True)).astype(np.float32)
+def _smoothing_factors(count: int, deviation_bins: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return two thin matrices whose product is the Gaussian average (count, count), up to rounding.
+
+    A Gaussian is the convolution of two with half its variance, and nodes half a deviation apart resolve that integral.
+    """
+    nodes = np.arange(-3, count / deviation_bins + 3, 0.5)
+    half = np.exp(-np.minimum((np.arange(count) / deviation_bins - nodes[:, None]) ** 2, 25))
+    return (half / (half.sum(axis=1) @ half)).T.astype(np.float32, order="C"), half.astype(np.float32)

@@ -19,7 +19,8 @@ from mwslc_tf.backend.beamforming.linear_algebra import hermitian, loaded, weigh
 from mwslc_tf.core.threads import map_in_threads
 
 _BAND_EDGES = (1 / 8, 1 / 4)  # These are 1 and 2 kHz. Lower bands get more taps, because they reverberate longer.
-_MAX_UNKNOWNS = 48
+_FULL_LENGTH_MICROPHONES = 4
+_MAX_UNKNOWNS = 64
 _FRAMES_PER_UNKNOWN = 5  # With fewer, the filter overfits and cancels the speech.
 _LOADING = 2e-6
 _BLOCK_VALUES = 2**16  # A thread stacks about this many values at a time.
@@ -28,10 +29,12 @@ _BLOCK_VALUES = 2**16  # A thread stacks about this many values at a time.
 def prediction_taps(bins: int, microphones: int, frames: int, by_band: Sequence[int] = (8, 5, 3)) -> np.ndarray:
     """Return each bin's filter length L, shaped (bins,), given the lengths in the low, the middle and the high band.
 
-    Each output channel has L * microphones unknowns, so L shrinks for many microphones or a short recording.
+    Each output channel has L * microphones unknowns, so L shrinks for many microphones or a short recording. More
+    microphones also predict as well from fewer frames.
     """
+    lengths = np.rint(np.multiply(by_band, min(_FULL_LENGTH_MICROPHONES / microphones, 1) ** 0.5)).astype(int)
     max_taps = min(_MAX_UNKNOWNS, frames // _FRAMES_PER_UNKNOWN) // microphones
-    return np.minimum(np.take(by_band, np.searchsorted(_BAND_EDGES, np.arange(bins) / bins)), max_taps)
+    return np.minimum(lengths[np.searchsorted(_BAND_EDGES, np.arange(bins) / bins)], max_taps)
 
 
 def wpe(signals: np.ndarray, inverse_power: np.ndarray, taps: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -18,7 +18,7 @@ class FrameReader:
         parts = [self._held[start - self._first :]]
         while start + sum(map(len, parts)) < stop and (block := next(self._blocks, None)) is not None:
             parts.append(block)
-        self._held, self._first = np.concatenate(parts), start
+        self._held, self._first = np.concatenate(parts) if len(parts) > 1 else parts[0], start
         return self._held[: stop - start]
 
 

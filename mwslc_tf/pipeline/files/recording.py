@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +134,7 @@ class LocatedRecording:
 
     def windows(self) -> Iterator[MaskedWindow]:
         """Yield the second pass's windows with their masks. There must be a speaker."""
-        reader = FrameReader(self.signals.spectra())
+        reader = self._reader()
         for period in self._microphones.spans(_WINDOW_FRAMES, _WINDOW_FRAMES):
             first = max(0, period.start - _CONTEXT_FRAMES)
             spectrum = reader.read(first, period.stop + _CONTEXT_FRAMES)
@@ -148,7 +148,7 @@ class LocatedRecording:
 
     def likelihoods(self) -> Iterator[tuple[int, np.ndarray, LikelihoodMap]]:
         """Yield each block's first frame, the network's input (frames, bins, microphones), and its likelihoods."""
-        reader = FrameReader(self.signals.spectra())
+        reader = self._reader()
         for start, stop, *_ in self._microphones.spans(_BLOCK_FRAMES, CHUNK_FRAMES):
             warm_up = min(start, _WARM_UP_FRAMES)
             spectrum = reader.read(start - warm_up, stop)
@@ -156,6 +156,16 @@ class LocatedRecording:
             maps = self._estimator.likelihoods(spectrum, keep_features=self._features.has_room)
             self._features.write(start, warm_up, maps.features)
             yield start, spectrum[warm_up:], maps.part(slice(warm_up, None))
+
+    def _reader(self) -> FrameReader:
+        """Return a reader of the spectrum. A recording that fits one block of the first pass is transformed once."""
+        if self._frames > _BLOCK_FRAMES:
+            return FrameReader(self.signals.spectra())
+        return FrameReader(iter([self._whole_spectrum]))
+
+    @cached_property
+    def _whole_spectrum(self) -> np.ndarray:
+        return self.signals.spectrum()
 
     def _known_directions(self) -> list[np.ndarray]:
         """Return unit vectors towards the given directions, or else towards the latest clear sound."""

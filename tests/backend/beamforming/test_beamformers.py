@@ -49,8 +49,8 @@ def test_wpe_is_weighted_least_squares(rng):
 
 
 def test_the_prediction_filter_shrinks_with_the_data():
-    taps = [prediction_taps(100, *size)[[0, 20, -1]].tolist() for size in [(4, 400), (12, 400), (4, 43), (8, 20)]]
-    assert taps == [[8, 5, 3], [4, 4, 3], [2, 2, 2], [0, 0, 0]]
+    taps = [prediction_taps(100, *size)[[0, 20, -1]].tolist() for size in [(4, 400), (7, 400), (4, 43), (8, 20)]]
+    assert taps == [[8, 5, 3], [6, 4, 2], [2, 2, 2], [0, 0, 0]]
 
 
 def test_a_longer_hop_and_back_changes_nothing(rng):
