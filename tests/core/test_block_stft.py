@@ -12,7 +12,7 @@ CUTS = st.lists(st.integers(0, 3000), max_size=5).map(sorted)
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=25)
 
 
-@pytest.mark.parametrize(("rate", "up", "down"), [(48000, 1, 3), (44100, 160, 441), (8000, 2, 1)])
+@pytest.mark.parametrize(("rate", "up", "down"), [(48000, 1, 3), (44100, 160, 441), (8000, 2, 1), (44056, 2000, 5507)])
 def test_resampling_matches_scipy_with_the_same_filter(rng, rate, up, down):
     audio, period = rng.standard_normal((2001, 2)), max(up, down)
     taps = firwin(32 * period + 1, 1 / period, window=("kaiser", 8.0))

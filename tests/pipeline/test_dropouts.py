@@ -83,7 +83,7 @@ def test_other_troubles_are_no_dropout(voices, rng, trouble):
 
 
 @pytest.mark.parametrize(
-    ("channel", "value", "rate", "si_sdr_db"), [(0, 0.0, 16000, 29.3), (3, 0.4, 16000, 28.95), (0, 0.0, 48000, 29.1)]
+    ("channel", "value", "rate", "si_sdr_db"), [(0, 0.0, 16000, 29.7), (3, 0.4, 16000, 29.5), (0, 0.0, 48000, 29.6)]
 )
 def test_a_dead_microphone_is_named_and_costs_little(scene, caplog, channel, value, rate, si_sdr_db):
     audio, references = (resample_poly(part, rate // 16000, 1) for part in scene)

@@ -10,6 +10,7 @@ from mwslc_tf.backend.estimator import LikelihoodMap, Masks
 from mwslc_tf.backend.locating.thresholds import Thresholds
 from mwslc_tf.inputs.sources import MemorySource
 from mwslc_tf.pipeline.files.recording import LocatedRecording
+from mwslc_tf.pipeline.files.second_pass import routed
 from mwslc_tf.pipeline.request import SpeakerRequest
 from mwslc_tf.preprocessing.signals import MicrophoneSignals
 
@@ -54,6 +55,12 @@ def passed_through(audio):
     return LocatedRecording(signals, OneSpeakerAlways(), Thresholds(), SpeakerRequest(1)).tracks(
         lambda _, spectrum, *rest: spectrum[..., :1]
     )
+
+
+def test_routing_is_the_product_with_the_gains(rng):
+    values, gains = rng.standard_normal((30, 4, 3)), rng.random((30, 3, 2)) * (rng.random((30, 3, 2)) < 0.2)
+    gains[:, 1, 0] = 0
+    np.testing.assert_allclose(routed(values, gains), values @ gains)
 
 
 def test_windows_join_without_a_seam(rng):
