@@ -75,6 +75,7 @@ def test_a_static_tflite_graph_has_no_dynamic_size_and_no_table_as_input(bundle)
     model = schema.ModelT.InitFromPackedBuf((bundle("tflite-static") / "model.tflite").read_bytes())
     assert not any(x.shapeSignature is not None and -1 in x.shapeSignature for x in model.subgraphs[0].tensors)
     assert (manifest["version"], "grid_steering" in manifest["inputs"]) == (1, False)
+    assert "diariser" not in manifest["thresholds"]  # Version 0.2.0 refuses a null here.
     assert "indices" not in manifest["small_networks"]["refiner"]
 
 

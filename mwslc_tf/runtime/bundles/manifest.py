@@ -104,6 +104,9 @@ class Manifest:
         """Write the manifest, with the checksums of the graph's files in `folder`."""
         array = {**describe_array(self.array), "channels": list(self.array.channels or range(len(self.array)))}
         grid_deg = self.array.azimuth_grid()
+        thresholds = asdict(self.thresholds)
+        if thresholds["diariser"] is None:
+            del thresholds["diariser"]  # Earlier releases would take a null for damage.
         content: dict[str, Any] = {
             "runtime": self.runtime,
             "precision": self.precision,
@@ -113,7 +116,7 @@ class Manifest:
             "picks_channels": self.array.channels is not None,
             "stft": {"sample_rate": stft.SAMPLE_RATE, "length": stft.FRAME_LENGTH, "hop": stft.HOP, "window": "sine"},
             "grid": {"first_deg": grid_deg[0], "step_deg": 1, "count": len(grid_deg), "circular": len(grid_deg) == 360},
-            "thresholds": asdict(self.thresholds),
+            "thresholds": thresholds,
             "inputs": self.inputs,
             "outputs": self.outputs,
             "indices": self.indices,
