@@ -9,11 +9,14 @@ from tflite_micro.python.tflite_micro.runtime import Interpreter
 ARENA_BYTES = 2**28  # A device needs far less; `tools/benchmarks arena` measures how much.
 
 
-def open_graph(folder: Path, entry: dict[str, Any], arena_bytes: int = ARENA_BYTES) -> client.Runtime:
+def open_graph(folder: Path, entry: dict[str, Any]) -> client.Runtime:
     """Return a function from one block's inputs to its outputs. `entry` is the manifest, or a small network's entry."""
     if "indices" not in entry:
         raise ValueError("the bundle does not give its tensors' indices; export it with --format tflite --static")
-    interpreter = Interpreter.from_bytes((folder / "model.tflite").read_bytes(), arena_size=arena_bytes)
+    try:
+        interpreter = Interpreter.from_bytes((folder / "model.tflite").read_bytes(), arena_size=ARENA_BYTES)
+    except RuntimeError as error:
+        raise ValueError(f"TFLite Micro cannot load the graph in {folder}; its reason is above") from error
 
     def run(inputs: client.Tensors) -> client.Tensors:
         # A run overwrites its inputs in the arena, so all of them are set every time.

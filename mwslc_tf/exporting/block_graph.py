@@ -16,7 +16,7 @@ from mwslc_tf.core import steering
 from mwslc_tf.core.geometry import MicrophoneArray
 from mwslc_tf.exporting import spatial_lowering as spatial
 from mwslc_tf.exporting.band_lowering import LOWERED_BANDS
-from mwslc_tf.exporting.lowering import call_unchanged, reshape
+from mwslc_tf.exporting.lowering import call_unchanged, concatenated, reshape
 from mwslc_tf.exporting.readout_lowering import read_out
 from mwslc_tf.exporting.slots import AllSlots, SlotsInUse
 from mwslc_tf.exporting.tuning import Tuning
@@ -153,7 +153,7 @@ class _BlockTrace:
         if "grid_steering:0" in node["inputs"]:
             return self._match_grid
         if node["type"] == "SpeakerFeatures":
-            return lambda _, match, summary: spatial.speaker_features(match, summary, self._slots.used)
+            return lambda _, match, summary: spatial.speaker_features(match, summary, self._slots)
         if node["type"] == "MeanOver" and node["config"]["axis"] == 1 and self._model.network == "steered":
             return self._mean_over_used_slots
         if not is_package_layer(self._graph.layers[node["name"]]):
@@ -168,8 +168,7 @@ class _BlockTrace:
         return spatial.match_grid(products, [self._inputs["grid_steering"]])
 
     def _mean_over_used_slots(self, _: Any, x: tf.Tensor) -> tf.Tensor:
-        shares = self._slots.used / tf.maximum(tf.reduce_sum(self._slots.used), 1.0)
-        return reshape(tf.reduce_sum(shares * reshape(x, [-1, math.prod(x.shape[2:])]), axis=0), [1, 1, *x.shape[2:]])
+        return reshape(self._slots.mean(reshape(x, [-1, math.prod(x.shape[2:])])), [1, 1, *x.shape[2:]])
 
     def _sample(self, full_coding: tf.Tensor) -> tf.Tensor:
         """Return the coding (frames, bins, directions) at each slot's nearest direction, as both kinds of mask."""
@@ -211,7 +210,7 @@ class SmallGraph:
                     result = function(layer, *arguments)
                 tensors[call.outputs[0].name] = result
             outputs = {name: reshape(tensors[x.name], tensors[x.name].shape[1:]) for name, x in graph.outputs.items()}
-            return outputs | ({"next_state": tf.concat(list(states.values()), axis=0)} if layer_states else {})
+            return outputs | ({"next_state": concatenated(list(states.values()), axis=0)} if layer_states else {})
 
         self.step = tf.function(step, input_signature=self.specs, autograph=False)
         self.step.get_concrete_function()  # Tracing now keeps its errors apart from a converter's.

@@ -100,6 +100,7 @@ def write_onnx(graph: Traced, path: Path, precision: str) -> None:
     for entry in [entry for entry in model.graph.input if entry.name in captured]:
         model.graph.input.remove(entry)
         model.graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(captured[entry.name]), entry.name))
+    _give_scalars_axes(onnx, model)
     onnx.save(model, path)
     if precision == "int8":
         quantization = require("onnxruntime.quantization", "export", "an int8 export")
@@ -118,6 +119,26 @@ def write_onnx(graph: Traced, path: Path, precision: str) -> None:
         )
         logging.root.removeHandler(quiet)
     onnx.checker.check_model(path, full_check=True)
+
+
+def _give_scalars_axes(onnx: Any, model: Any) -> None:
+    """Give each scalar constant that meets a column as many axes. ONNX Runtime would take each value on its own."""
+    graph = onnx.shape_inference.infer_shapes(model).graph
+    shapes = {x.name: x.type.tensor_type.shape.dim for x in (*graph.input, *graph.value_info, *graph.output)}
+    ranks = {name: len(shape) for name, shape in shapes.items() if shape and shape[-1].dim_value == 1}
+    scalars = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer if not tensor.dims}
+    for node in (node for node in model.graph.node if node.op_type in ("Add", "Sub", "Mul", "Div")):
+        for place, (name, other) in enumerate([node.input[:], node.input[::-1]]):
+            if name in scalars and other in ranks:
+                node.input[place], value = f"{node.output[0]}/scalar", scalars[name].reshape([1] * ranks[other])
+                model.graph.initializer.append(onnx.numpy_helper.from_array(value, node.input[place]))
+    for tensor in [tensor for tensor in model.graph.initializer if tensor.name in scalars]:
+        if not any(tensor.name in node.input or _has_subgraph(node) for node in model.graph.node):
+            model.graph.initializer.remove(tensor)  # The runtime would warn of it.
+
+
+def _has_subgraph(node: Any) -> bool:
+    return any(attribute.HasField("g") for attribute in node.attribute)
 
 
 def _erfc_from_erf(graph: Any, node: Any, name: str, _: Any) -> None:

@@ -22,6 +22,7 @@ Lowerings = Mapping[str, Callable[..., Any]]  # The keys are the layers' class n
 SMALLEST_QUANTISED = 1024
 _FEWEST_POSITIONS = 32  # With fewer positions in a frame, a matrix product is faster than a convolution.
 _MOST_UNROLLED_FRAMES = 2
+_MOST_PARTS = 10
 
 
 def reshape(x: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
@@ -49,12 +50,31 @@ def transposed(x: tf.Tensor, order: Sequence[int]) -> tf.Tensor:
         return x.op.inputs[0]
     if (moved := [axis for axis in order if x.shape[axis] != 1]) == sorted(moved):
         return reshape(x, [x.shape[axis] for axis in order])
+    if len(moved) == 2 < len(order):  # It is the transpose of a matrix, which other operations can absorb.
+        return reshape(tf.transpose(reshape(x, [x.shape[axis] for axis in moved[::-1]])), [x.shape[i] for i in order])
     return tf.transpose(x, order)
 
 
 def as_rows(x: tf.Tensor) -> tf.Tensor:
     """Return (..., channels) as a matrix (rows, channels). Consecutive layers that work on rows need no reshaping."""
     return reshape(x, [-1, x.shape[-1]])
+
+
+def concatenated(parts: Sequence[tf.Tensor], axis: int) -> tf.Tensor:
+    """Return `tf.concat(parts, axis)`, in several steps if there are more parts than TFLite Micro takes."""
+    joined = tf.concat(list(parts[:_MOST_PARTS]), axis)
+    return concatenated([joined, *parts[_MOST_PARTS:]], axis) if parts[_MOST_PARTS:] else joined
+
+
+def columns(x: tf.Tensor) -> list[tf.Tensor]:
+    """Return each channel of (..., channels) as (rows, 1). If `x` was joined from its channels, those are returned."""
+    rows = as_rows(x)
+    if (
+        rows.op.type == "ConcatV2"
+        and [part.shape for part in rows.op.inputs[:-1]] == [(rows.shape[0], 1)] * x.shape[-1]
+    ):
+        return list(rows.op.inputs[:-1])
+    return tf.split(rows, x.shape[-1], axis=1)
 
 
 def squeezed(x: tf.Tensor) -> tf.Tensor:
@@ -103,8 +123,10 @@ def _mean_over(layer: Any, x: tf.Tensor) -> tf.Tensor:
 
 
 def _frame_normalise(_: Any, x: tf.Tensor) -> tf.Tensor:
-    rows = reshape(x, [-1, x.shape[-2] * x.shape[-1]])
-    return reshape(rows * tf.math.rsqrt(tf.reduce_mean(rows * rows, axis=1, keepdims=True) + 1e-4), x.shape)
+    is_one_frame = squeezed(x).shape.rank == 2
+    rows = as_rows(x) if is_one_frame else reshape(x, [-1, x.shape[-2] * x.shape[-1]])
+    power = tf.reduce_mean(rows * rows, axis=[0, 1] if is_one_frame else 1, keepdims=True)
+    return reshape(rows * tf.math.rsqrt(power + 1e-4), x.shape)
 
 
 def _frame_coherence(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
@@ -223,7 +245,7 @@ def _recurrent(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
         states = [state[0, :, group]]
         for input_term in tf.split(_dense(x[0, :, group], [kernel, bias.ravel()]), x.shape[1]):
             states.append(layer.cell(input_term, states[-1], tf.constant(recurrent_kernel)))
-        histories.append(tf.concat(states[1:], axis=0))
+        histories.append(concatenated(states[1:], axis=0))
     history = tf.stack(histories, axis=1)[None]
     return [history[..., : layer.units], history[:, -1:]]
 
@@ -231,8 +253,8 @@ def _recurrent(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
 def _binwise(layer: Any, x: tf.Tensor) -> tf.Tensor:
     """Lower the layer to elementwise products, which stay float32. One int8 scale would lose the weak bins."""
     kernel, bias = weights_of(layer)
-    y = tf.reduce_sum(x[0, ..., None] * kernel, axis=-2)
-    return tf.nn.relu(y + bias.reshape(len(kernel), -1))[None]
+    y = tf.reduce_sum(reshape(x, [*x.shape[1:], 1]) * kernel, axis=-2)
+    return reshape(tf.nn.relu(y + bias.reshape(len(kernel), -1)), [1, *y.shape])
 
 
 def _microphone_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:

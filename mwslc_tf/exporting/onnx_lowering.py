@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from mwslc_tf.exporting.band_lowering import LOWERED_BANDS
-from mwslc_tf.exporting.lowering import LOWERED, Lowerings, as_rows, convolved, reshape, transposed, weights_of
+from mwslc_tf.exporting.lowering import LOWERED, Lowerings, as_rows, columns, convolved, reshape, transposed, weights_of
 from mwslc_tf.exporting.spatial_lowering import votes_on_grid
 
 
@@ -19,7 +19,7 @@ def _causal_conv(layer: Any, x: tf.Tensor, state: tf.Tensor) -> list[tf.Tensor]:
     history = tf.concat([reshape(part, [-1, *part.shape[-3:]]) for part in (state, x)], axis=1)
     padding = [[0, 0], [0, 0], [(layer.width - 1) // 2, layer.width // 2], [0, 0]]
     y = convolved(layer, history, layer.frames, layer.stride, padding=padding)
-    next_state = x if state.shape == x.shape else history[:, x.shape[-3] :]
+    next_state = x if state.shape == x.shape else tf.split(history, [x.shape[-3], layer.state_frames], axis=1)[1]
     return [reshape(y, [*x.shape[:-2], *y.shape[-2:]]), reshape(next_state, state.shape)]
 
 
@@ -32,7 +32,7 @@ def _circular_conv(layer: Any, x: tf.Tensor) -> tf.Tensor:
 
 def _pooled_votes(layer: Any, match: tf.Tensor, summary: tf.Tensor, reliability: tf.Tensor) -> tf.Tensor:
     """Lower the layer to two matrix products in each band."""
-    (_, frames, bins, directions), (best, mean, _, _) = match.shape, tf.split(as_rows(summary), 4, axis=1)
+    (_, frames, bins, directions), (best, mean, _, _) = match.shape, columns(summary)
     band, match, margin = bins // layer.bands, as_rows(match), best - mean
     votes = tf.exp((match - best) * (layer.sharpness / (margin + 0.01)))
     divisors = tf.sqrt(tf.reduce_mean(votes, axis=1, keepdims=True)), margin + 0.05

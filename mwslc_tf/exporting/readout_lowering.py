@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import tensorflow as tf
 
-from mwslc_tf.exporting.lowering import as_rows, reshape, transposed
+from mwslc_tf.exporting.lowering import as_rows, reshape, squeezed, transposed
 from mwslc_tf.runtime.readout import FLOOR, RISE_FLOOR, Readout
 
 Interpolation = Callable[[tf.Tensor, np.ndarray], tf.Tensor]
@@ -36,24 +36,27 @@ def read_out(heads: Mapping[str, tf.Tensor], tables: Readout, interpolate: Inter
     """Return what `tables` computes from the `heads` (frames, 90, rings or 1), but no `rise` for a linear array."""
 
     def logarithms(values: tf.Tensor) -> tf.Tensor:
-        """Return the logarithms at whole degrees, as (frames, elevations, directions)."""
+        """Return the logarithms at whole degrees, as (frames, elevations, directions), or for one frame as rows."""
         by_ring = transposed(reshape(tf.math.log(as_rows(values) + FLOOR), shape), [0, 2, 1])
         interpolated = interpolate(reshape(by_ring, [-1, len(tables.matrix)]), tables.matrix)
-        return reshape(interpolated, [shape[0], len(tables.rises), -1])
+        return squeezed(reshape(interpolated, [shape[0], len(tables.rises), -1]))
+
+    def over_elevations(reduce: Callable[..., tf.Tensor], values: tf.Tensor) -> tf.Tensor:
+        return reduce(values, axis=-2, keepdims=shape[0] == 1)
 
     shape, coding, presence = heads["coding"].shape, as_rows(heads["coding"]), as_rows(heads["presence"])
     gated = tf.sqrt(coding) * (tf.sqrt(presence) if tables.presence_power == 0.5 else presence**tables.presence_power)
     sampled = tf.exp(logarithms(gated))
-    outputs = {"likelihood": tf.reduce_max(sampled, axis=1)}
+    outputs = {"likelihood": over_elevations(tf.reduce_max, sampled)}
     if tables.on_sphere:
         outputs["sphere"] = reshape(gated, shape)
     if tables.on_sphere and "activity" in heads:
-        highest = tf.reduce_max(logarithms(heads["activity"]), axis=1)
+        highest = over_elevations(tf.reduce_max, logarithms(heads["activity"]))
         outputs |= {"activity": tf.exp(tf.minimum(highest, 0.0)), "sphere_activity": heads["activity"]}
     if tables.is_line:
         return outputs
     if not tables.on_sphere:
         return outputs | {"rise": tf.clip_by_value(interpolate(reshape(heads["rise"], shape[:2]), tables.matrix), 0, 1)}
     weights = tf.square(sampled)
-    total = tf.reduce_sum(weights, axis=1) + RISE_FLOOR
-    return outputs | {"rise": tf.reduce_sum(weights * tables.rises[:, None], axis=1) / total}
+    total = over_elevations(tf.reduce_sum, weights) + RISE_FLOOR
+    return outputs | {"rise": over_elevations(tf.reduce_sum, weights * tables.rises[:, None]) / total}

@@ -14,7 +14,8 @@ from mwslc_tf.core.geometry import SPEED_OF_SOUND, MicrophoneArray
 from mwslc_tf.core.rigid_sphere import RigidSphere
 from mwslc_tf.core.sphere import ring_columns
 from mwslc_tf.core.stft import FREQUENCIES
-from mwslc_tf.exporting.lowering import Lowerings, as_rows, reshape, squeezed, transposed
+from mwslc_tf.exporting.lowering import Lowerings, as_rows, columns, concatenated, reshape, squeezed, transposed
+from mwslc_tf.exporting.slots import AllSlots
 from mwslc_tf.networks.spatial_layers import closeness
 
 _RADIANS_PER_M = (2 * np.pi * FREQUENCIES[1:] / SPEED_OF_SOUND).astype(np.float32)
@@ -79,7 +80,7 @@ def _phasors_around(body: RigidSphere, positions: np.ndarray, directions: tf.Ten
     for order in range(1, series.shape[1] - 1):
         product = cosines * legendre[-1]
         legendre.append(product + order / (order + 1) * (product - legendre[-2]))
-    stacked = tf.concat(legendre[1:], axis=2)
+    stacked = concatenated(legendre[1:], axis=2)
     real, imag = (
         tf.reduce_sum(stacked * part[None, :, 1:], axis=2, keepdims=True) + part[None, :, :1]
         for part in (series.real, series.imag)
@@ -88,15 +89,12 @@ def _phasors_around(body: RigidSphere, positions: np.ndarray, directions: tf.Ten
     return real * scale, imag * scale
 
 
-def speaker_features(match: tf.Tensor, summary: tf.Tensor, used: tf.Tensor) -> tf.Tensor:
-    """Return `SpeakerFeatures`, where only the slots whose `used` (slots, 1) is 1 compete.
-
-    A match lies between -1 and 1, so subtracting 3 puts an unused slot behind all the others.
-    """
+def speaker_features(match: tf.Tensor, summary: tf.Tensor, slots: AllSlots) -> tf.Tensor:
+    """Return `SpeakerFeatures`, where only the slots in use compete."""
     _, frames, bins, _ = match.shape
     match = reshape(transposed(reshape(match, [frames, bins, -1]), [2, 0, 1]), [-1, frames * bins])
-    best, mean = (reshape(tf.concat([part] * 2, axis=1), [1, -1]) for part in tf.split(as_rows(summary), 4, 1)[:2])
-    margin, candidates = best - mean + 0.01, match + 3 * (used - 1)
+    best, mean = (reshape(tf.concat([part] * 2, axis=1), [1, -1]) for part in columns(summary)[:2])
+    margin, candidates = best - mean + 0.01, slots.rivals(match)
     behind = (candidates - tf.reduce_max(candidates, axis=0, keepdims=True)) / margin
     share = tf.exp(6 * tf.maximum(behind, -4.0))
     share /= tf.reduce_sum(share, axis=0, keepdims=True)

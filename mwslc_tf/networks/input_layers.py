@@ -64,7 +64,7 @@ class MicrophoneFeatures(keras.layers.Layer):
         real, imag = ops.unstack(parts, axis=1)
         scale = microphones**0.5 * ops.rsqrt(ops.square(real[:1]) + ops.square(imag[:1]) + 1e-6)
         cosine, sine = real[:1] * scale, imag[:1] * scale
-        levels = ops.tile(ops.reshape(level, [1, -1]), [microphones, 1])
+        levels = ops.broadcast_to(ops.reshape(level, [1, -1]), ops.shape(real))  # TFLite Micro cannot tile.
         features = ops.stack([real * cosine + imag * sine, imag * cosine - real * sine, levels], axis=1)
         features = ops.transpose(ops.reshape(features, [3 * microphones, -1]))
         return ops.reshape(features, [*ops.shape(level)[:3], 3 * microphones])

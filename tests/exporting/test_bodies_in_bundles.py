@@ -24,7 +24,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("head")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mwslc_tf.exporting.conversion.write_small_networks", lambda *_, **__: {})
-        assert export_model("steered", HEAD, "tflite", folder, frames=8, slots=2)["masks"] < 1e-4
+        assert export_model("steered", HEAD, "tflite", folder, frames=8, slots=2, static=True)["masks"] < 1e-4
     return folder
 
 
@@ -32,6 +32,12 @@ def test_the_device_program_reproduces_the_vectors_and_earlier_ones_refuse(folde
     command = [sys.executable, ROOT / "export" / "run_tflite.py", folder]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "the test vectors pass\n"
     assert json.loads((folder / "bundle.json").read_text())["version"] == 2
+
+
+def test_tflite_micro_reproduces_the_vectors(folder):
+    pytest.importorskip("tflite_micro", reason="needs tflite-micro, which has wheels only for Linux on x86-64")
+    command = [sys.executable, ROOT / "export" / "run_tflite_micro.py", folder]
+    assert subprocess.check_output(command, text=True) == "the test vectors pass\n"
 
 
 def test_the_device_programs_beamformers_follow_the_body(folder):

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import keras
 import numpy as np
@@ -33,7 +34,12 @@ def test_the_papers_networks_match_the_keras_model_on_audio(build, runtime, fram
     model = build(microphones=3, directions=24, width=0.07)
     head = model.get_layer("coding")
     head.set_weights([rng.normal(0, 0.3, weight.shape) for weight in head.get_weights()])
-    export_model(model, TRIANGLE, runtime, tmp_path / "new" / "bundle", frames=frames, slots=2)
+    export_model(
+        model, TRIANGLE, runtime, tmp_path / "new" / "bundle", frames=frames, slots=2, static=runtime == "tflite"
+    )
+    if runtime == "tflite" and find_spec("tflite_micro"):
+        program = [sys.executable, ROOT / "export" / "run_tflite_micro.py", tmp_path / "new" / "bundle"]
+        assert subprocess.check_output(program, text=True) == "the test vectors pass\n"
 
     audio, bundle = demo_audio[20000:28000, ::2], Bundle(tmp_path / "new" / "bundle")
     coding, estimator = model(audio[None]).numpy()[0], bundle.estimator(parse_array(TRIANGLE))
