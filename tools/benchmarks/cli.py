@@ -51,11 +51,12 @@ SUBCOMMANDS = {  # Each name has its function's module in commands/, and a summa
     "c-stream": ("c_library", "the processor time and memory of the stream in C"),
     "bundles": ("bundles", "the size, speed and memory of exported bundles"),
     "arena": ("micro", "the memory that static bundles need in TFLite Micro"),
+    "integers": ("integers", "the errors of full-integer quantisation"),
     "scenes": ("scenes", "the speed at which workers make training scenes"),
     "training": ("training", "the time and memory of a training step"),
 }
 _EXTRAS = {"words": "words", "training": "train", "arena": "dev"}  # The others need `benchmark`, some with `export`.
-_EXTRAS |= dict.fromkeys(("bundles", "chain", "stream-speed", "stream-memory"), "export,benchmark")
+_EXTRAS |= dict.fromkeys(("bundles", "integers", "chain", "stream-speed", "stream-memory"), "export,benchmark")
 
 
 def _existing(text: str) -> Path:
@@ -102,7 +103,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {  # Each has its help text an
     "quick": ("only locate the speakers, and so give no SI-SDR", {"action": "store_true"}),
     "stream": ("score a stream in place of a file", {"action": "store_true"}),
     "json": ("also write each scene's scores to this file", {"type": Path, "metavar": "FILE"}),
-    "array": ("the array of --recording, as for `mwslc separate`", {}),
+    "array": ("the array, or that of --recording, as for `mwslc separate`", {}),
     "beamformer": ("the beamformer, as for `mwslc stream`", {}),
     "delay": ("the stream's delay, as for `mwslc stream`", {"type": float, "metavar": "SECONDS"}),
     "threshold": ("the probability above which a sound counts as speech", {"type": float}),
