@@ -164,7 +164,7 @@ def _by_microphone(vectors: tf.Tensor) -> list[tf.Tensor]:
     """Split (1, frames, bins, microphones, 2) into real and imaginary parts, each (microphones, 1, frames * bins)."""
     microphones = vectors.shape[-2]
     parts = tf.transpose(reshape(vectors, [-1, 2 * microphones]))  # Runtimes transpose a matrix fastest.
-    return [tf.gather(parts, np.arange(first, 2 * microphones, 2, np.int32)[:, None]) for first in (0, 1)]
+    return [tf.gather(parts, np.arange(first, 2 * microphones, 2, dtype=np.int32)[:, None]) for first in (0, 1)]
 
 
 def _by_bin(x: tf.Tensor) -> tf.Tensor:
