@@ -53,10 +53,8 @@ def _complex_gain(network: SmallNetwork, bins: np.ndarray, profile: np.ndarray, 
     profile_tensors = graph.step({"profile": profile}, _profile_outputs(graph), {})[0]
     trunk = graph.step({**profile_tensors, "bins": bins}, [bands], {})[0][bands]
     parts = np.split(frames, range(_CACHED_FRAMES, len(frames), _CACHED_FRAMES))
-    parts = [
-        slice(part[0], part[-1] + 1) if np.ptp(part) < len(part) else part for part in parts
-    ]  # Slices save copies.
-    blocks = ({**profile_tensors, "bins": bins[:, part], bands: trunk[:, part]} for part in parts)
+    indices = (slice(part[0], part[-1] + 1) if np.ptp(part) < len(part) else part for part in parts)  # A slice is free.
+    blocks = ({**profile_tensors, "bins": bins[:, index], bands: trunk[:, index]} for index in indices)
     return np.concatenate([graph.step(block, ["gain"], {})[0]["gain"] for block in blocks], axis=1)
 
 

@@ -13,6 +13,7 @@ from mwslc_tf.core.steering import SEGMENT_FRAMES
 _LOG2_E = 1.4426950408889634
 CACHE_LINE_VALUES = 16
 MEAN_SCALE = 2.0**-30  # Scaled so, a column with the mean match is as good as zero among the centred ones.
+_CACHED_VALUES = 2**16
 _CACHED_FRAMES = 4  # The votes of this many frames stay in the cache through all the passes over them.
 
 
@@ -39,9 +40,10 @@ def outer_product(vectors: np.ndarray) -> np.ndarray:
     """
     real, imag = np.ascontiguousarray(vectors.transpose(4, 3, 0, 2, 1))
     differences, sums, packed = real - imag, real + imag, np.empty((len(real), *real.shape), np.float32)
-    for microphone, row in enumerate(packed):  # One row at a time stays in the cache.
-        np.multiply(real[microphone], differences, out=row)
-        row += imag[microphone] * sums
+    step = max(1, _CACHED_VALUES // real.size)
+    for rows in (slice(start, start + step) for start in range(0, len(real), step)):
+        np.multiply(real[rows, None], differences, out=packed[rows])
+        packed[rows] += imag[rows, None] * sums
     return packed.reshape(-1, *packed.shape[2:]).transpose(1, 3, 2, 0)
 
 

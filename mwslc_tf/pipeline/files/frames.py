@@ -15,10 +15,13 @@ class FrameReader:
         """Return these frames, or fewer at the recording's end, and forget all earlier ones."""
         while self._first + len(self._held) < start:
             self._held, self._first = next(self._blocks), self._first + len(self._held)
-        parts = [self._held[start - self._first :]]
-        while start + sum(map(len, parts)) < stop and (block := next(self._blocks, None)) is not None:
-            parts.append(block)
-        self._held, self._first = np.concatenate(parts) if len(parts) > 1 else parts[0], start
+        self._held, self._first = self._held[start - self._first :], start
+        if len(self._held) < stop - start:
+            self._held = self._held.copy()  # This frees the earlier frames before more are read.
+            parts = [self._held]
+            while start + sum(map(len, parts)) < stop and (block := next(self._blocks, None)) is not None:
+                parts.append(block)
+            self._held = np.concatenate(parts)
         return self._held[: stop - start]
 
 

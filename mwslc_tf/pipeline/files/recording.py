@@ -155,7 +155,8 @@ class LocatedRecording:
             spectrum = without_cuts(self._microphones.completed(spectrum, start - warm_up, self._known_directions()))
             maps = self._estimator.likelihoods(spectrum, keep_features=self._features.has_room)
             self._features.write(start, warm_up, maps.features)
-            yield start, spectrum[warm_up:], maps.part(slice(warm_up, None))
+            maps = maps.part(slice(warm_up, None))  # This also frees the features.
+            yield start, spectrum[warm_up:], maps
 
     def _reader(self) -> FrameReader:
         """Return a reader of the spectrum. A recording that fits one block of the first pass is transformed once."""

@@ -131,3 +131,9 @@ def test_a_covariance_is_the_weighted_mean_of_outer_products(rng, groups):
     signals, weights = complex_noise(rng, 40, 6, 5).T, rng.random((2, 5, 40))
     expected = np.einsum("wkt,kmt,knt->wkmn", weights, signals, signals.conj()) / 40
     np.testing.assert_allclose(weighted_covariance(signals, weights, groups), expected, atol=1e-5)
+
+
+def test_a_covariance_that_is_computed_in_bands_is_the_same(rng):
+    signals, weights = complex_noise(rng, 70, 2, 1000), rng.random((70, 1000))
+    expected = np.einsum("kt,kmt,knt->kmn", weights, signals, signals.conj()) / 1000
+    np.testing.assert_allclose(weighted_covariance(signals, weights), expected, atol=1e-5)
