@@ -67,13 +67,10 @@ class SteeredEstimator:
             if not len(speakers := np.flatnonzero(is_present[frames].any(axis=0))):
                 continue
             if len(towards) > 1:
-                block["speaker_steering"] = steering.path_steering(
-                    self._array, towards[number * rows :][:rows, speakers]
-                )[None]
+                vectors = steering.path_steering(self._array, towards[number * rows :][:rows, speakers])
             else:
-                block["speaker_steering"] = (table if len(speakers) == table.shape[-1] else table.take(speakers, -1))[
-                    None
-                ]
+                vectors = table if len(speakers) == table.shape[-1] else table.take(speakers, -1)
+            block["speaker_steering"] = vectors[None]
             blocks.append(block | {name: values[None, frames] for name, values in (features or {}).items()})
             places.append((speakers, frames))
 
