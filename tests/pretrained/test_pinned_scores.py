@@ -24,11 +24,11 @@ FILES = [  # array, T60 in seconds, azimuths, whether the voices are dry, settin
     ("circular:8:0.1", 0.3, [20, 70, 210], True, {}, 15.8),
 ]
 STREAMS = [  # array, azimuths, settings, SI-SDR gain in dB
-    ("linear:4:0.05", [50, 120], {}, 4.5),
+    ("linear:4:0.05", [50, 120], {}, 5.0),
     ("linear:4:0.05", [50, 120], {"beamformer": "mvdr"}, 2.8),
-    ("linear:4:0.05", [50, 120], {"delay_s": 0.5}, 5.9),
+    ("linear:4:0.05", [50, 120], {"delay_s": 0.5}, 6.3),
     ("linear:4:0.05", [50, 120], {"delay_s": 1.5}, 6.6),
-    ("circular:8:0.1", [20, 70, 210], {}, 8.5),
+    ("circular:8:0.1", [20, 70, 210], {}, 8.8),
     ("circular:8:0.1", [20, 70, 210], {"delay_s": 1.5}, 12.9),
 ]
 
