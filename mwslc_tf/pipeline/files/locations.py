@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mwslc_tf.backend.diarisation.speech import SpeechRun
+from mwslc_tf.backend.locating.step_peaks import STEP_S
 from mwslc_tf.backend.tracking.paths import SAME_PLACE_DEG
 from mwslc_tf.backend.tracking.tracklet_segments import TrackletSegment, lines_of
 from mwslc_tf.core.geometry import angles_of, wrap_azimuth
@@ -54,7 +55,9 @@ def location_during(
     azimuths_deg, mean_likelihoods = [], supports_s / (lines.end_s - lines.start_s)
     reached_s = np.maximum.accumulate(lines.end_s)
     for start_s, end_s in speech:
-        near = slice(np.searchsorted(reached_s, start_s), np.searchsorted(lines.start_s, end_s, side="right"))
+        # An onset is heard a step late, so a recording's last sound can be tracked only after the recording's end.
+        heard_until_s = end_s + STEP_S
+        near = slice(np.searchsorted(reached_s, start_s), np.searchsorted(lines.start_s, heard_until_s, side="right"))
         overlaps_s = np.maximum(np.minimum(lines.end_s[near], end_s) - np.maximum(lines.start_s[near], start_s), 0)
         point = np.average(lines.point[near], axis=0, weights=mean_likelihoods[near] ** 2 * overlaps_s + 1e-12)
         azimuths_deg.append(_reported_angles(sphere, point)[0])
@@ -72,7 +75,7 @@ def _path(sphere: Sphere, tracklet_segments: Sequence[TrackletSegment], seconds:
     """Return rows of time, azimuth and elevation for each tracklet segment's middle, and its ends beside a pause."""
     lines, reached_s = lines_of(tracklet_segments, for_steering=True), -1.0
     rows: list[tuple[float, float, float]] = []
-    for index, (start_s, end_s) in enumerate(zip(lines.start_s, np.minimum(lines.end_s, seconds), strict=True)):
+    for index, (start_s, end_s) in enumerate(np.minimum(np.stack([lines.start_s, lines.end_s], axis=1), seconds)):
         times_s = [start_s] if start_s > reached_s + 1e-6 else []
         times_s.append((start_s + end_s) / 2)
         if index + 1 == len(tracklet_segments) or lines.start_s[index + 1] > end_s + 1e-6:
