@@ -55,6 +55,13 @@ def recording(tmp_path, voices):
 
 
 @pytest.fixture
+def long_recording(recording):
+    """A shorter recording's spectrum is kept, so that it is not read a third time."""
+    soundfile.write(recording, np.pad(soundfile.read(recording)[0], ((0, 33 * 16000), (0, 0))), 16000)
+    return recording
+
+
+@pytest.fixture
 def out(tmp_path):
     (tmp_path / "out").mkdir()
     for name, data in EARLIER.items():
@@ -143,9 +150,9 @@ def test_a_second_ctrl_c_changes_nothing(recording, out):
 
 
 @pytest.mark.parametrize(("nth_pass", "number"), [(1, signal.SIGKILL), (2, signal.SIGINT), (3, signal.SIGTERM)])
-def test_an_ffmpeg_that_is_ended_alone_is_the_machines_failure(recording, out, nth_pass, number):
+def test_an_ffmpeg_that_is_ended_alone_is_the_machines_failure(long_recording, out, nth_pass, number):
     prepare = partial(signal_ffmpeg_alone, "read_wav_header", 1 + nth_pass, number)  # The first call only probes.
-    status, errors = run(arguments("separate", converted(recording, ".mka"), out), prepare)
+    status, errors = run(arguments("separate", converted(long_recording, ".mka"), out), prepare)
     assert (status, errors.count("\n")) == (1, 1)
     assert "ffmpeg was ended by" in errors
     assert "cannot write" not in errors
@@ -168,7 +175,7 @@ def test_a_track_of_another_length_is_not_put_in_place(recording, out, monkeypat
 
 @pytest.mark.parametrize("bad_pass", [1, 2, 3])
 def test_a_pass_that_reads_other_samples_from_an_unchanged_file_is_noticed(
-    recording, out, monkeypatch, capsys, bad_pass
+    long_recording, out, monkeypatch, capsys, bad_pass
 ):
     """The three passes check the channels, locate the speakers and separate them."""
     blocks, passes = AudioFile.blocks, itertools.count(1)
@@ -178,7 +185,7 @@ def test_a_pass_that_reads_other_samples_from_an_unchanged_file_is_noticed(
         return (np.roll(block, shift, axis=0) for block in blocks(file, samples))
 
     monkeypatch.setattr(AudioFile, "blocks", unreliable)
-    assert main(arguments("separate", recording, out)) == 1
+    assert main(arguments("separate", long_recording, out)) == 1
     assert "gave different samples" in capsys.readouterr().err
     assert contents(out) == EARLIER
 

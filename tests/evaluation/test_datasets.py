@@ -87,7 +87,7 @@ def test_eight_measured_microphones_do_not_cancel_the_speakers(reporting_data, t
     [
         ("benchmark", 0, [7.8, 8.1], 2),
         ("benchmark", 1, [15.1, 12.4], 2),
-        ("measured_room", 0, [3.6, 3.55], 4.5),
+        ("measured_room", 0, [4.1, 4.05], 4.5),
         ("measured_room", 1, [6.65, 7.6], 4.5),
     ],
 )

@@ -1,5 +1,4 @@
 import json
-from dataclasses import asdict
 
 import keras
 import numpy as np
@@ -41,7 +40,7 @@ def test_every_command_uses_the_saved_thresholds_and_refuses_another_array(mixtu
     assert main(["separate", recording, "--array", LINE, "--model", path, "--speakers", "1", "-o", out]) == 0
     assert main(["evaluate", str(tmp_path), "--model", path]) == 0
     assert main(["export", path, "--array", LINE, "--format", "numpy", "-o", bundle]) == 0
-    assert json.loads((tmp_path / "bundle" / "bundle.json").read_text())["thresholds"] == asdict(thresholds)
+    assert Thresholds(**json.loads((tmp_path / "bundle" / "bundle.json").read_text())["thresholds"]) == thresholds
     assert "calibrate_and_save" not in capsys.readouterr().err
 
     other = ["--array", "linear:4:0.08"]

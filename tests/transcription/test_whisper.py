@@ -58,10 +58,11 @@ def test_speech_is_transcribed_and_noise_is_not(original, no_hub, results, voice
 
 
 def test_word_times_follow_a_pause(whisper, voices):
-    audio = np.concatenate([voices[1], np.zeros(16000), voices[2]])
+    # The voice that begins with a whole word goes first. On some processors, the tiny model skips a cut-off opening.
+    audio = np.concatenate([voices[2], np.zeros(16000), voices[1]])
     words = {word.text: word for word in whisper(resample_poly(audio, 3, 1), 48000)[1]}
-    assert 0.5 < words["flame"].start_s < words["flame"].end_s < 2
-    assert 4.3 < words["bright"].start_s < words["bright"].end_s < 6
+    assert 0.3 < words["bright"].start_s < words["bright"].end_s < 2
+    assert 4.5 < words["flame"].start_s < words["flame"].end_s < 6
 
 
 def test_silence_and_hum_hold_no_words(whisper):

@@ -33,7 +33,7 @@ _HOLD_FRAMES = 32  # A source is output for this long after its speech, as by a 
 _DETECTION_FRAMES = (4, 24)  # The tracker takes about this long to find a speaker.
 
 
-class _Collector:
+class _SourceEstimates:
     """Keeps the numbers of each source's frames, and its estimates in them."""
 
     def __init__(self, beamformers: OnlineBeamformers) -> None:
@@ -82,13 +82,13 @@ class StreamTracks(FileTracks):
 
     def _tracked(
         self, array: MicrophoneArray, spectrum: np.ndarray, delay_frames: int, has_one_mask: bool
-    ) -> _Collector:
+    ) -> _SourceEstimates:
         """Return the estimates for the sources that a stream finds in a spectrum (frames, bins, microphones)."""
         network = OnlineNetwork(self.model, array, _NETWORK_FRAMES)
         tracker = StreamTracker(
             array, replace(self.model.thresholds, speech=0), "wpd", network.slots, delay_frames, pretrained_networks
         )
-        collector = _Collector(tracker.beamformers)
+        collector = _SourceEstimates(tracker.beamformers)
         output = StreamOutput(tracker, SAMPLE_RATE, collector)
         for stop in range(_NETWORK_FRAMES, len(spectrum) + 1, _NETWORK_FRAMES):
             step = spectrum[stop - _NETWORK_FRAMES : stop]
@@ -113,13 +113,13 @@ def _open_frames(rng: np.random.Generator, direct: np.ndarray) -> np.ndarray:
 
 def _steered(
     array: MicrophoneArray, spectrum: np.ndarray, towards: np.ndarray, masks: Masks, is_open: np.ndarray, delay: int
-) -> _Collector:
+) -> _SourceEstimates:
     """Return the estimates for given unit vectors (segments or 1, sources, 3), after a delay in frames.
 
     A source exists from its first frame in `is_open` (frames, sources) on, and is output in those frames.
     """
     beamformers, exists = OnlineBeamformers(array, "wpd", delay), np.logical_or.accumulate(is_open)
-    collector = _Collector(beamformers)
+    collector = _SourceEstimates(beamformers)
     for first in range(0, len(spectrum) - _BLOCK_FRAMES + 1, _BLOCK_FRAMES):
         part, sources = slice(first, first + _BLOCK_FRAMES), np.flatnonzero(exists[first]).tolist()
         for source in sources:
