@@ -56,7 +56,7 @@ def recording(tmp_path, voices):
 
 @pytest.fixture
 def long_recording(recording):
-    """A shorter recording's spectrum is kept, so that it is not read a third time."""
+    """Only a recording of over 33 s is read a third time, because a shorter one's spectrum is kept."""
     soundfile.write(recording, np.pad(soundfile.read(recording)[0], ((0, 33 * 16000), (0, 0))), 16000)
     return recording
 

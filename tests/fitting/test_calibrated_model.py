@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 
 import keras
 import numpy as np
@@ -40,7 +41,8 @@ def test_every_command_uses_the_saved_thresholds_and_refuses_another_array(mixtu
     assert main(["separate", recording, "--array", LINE, "--model", path, "--speakers", "1", "-o", out]) == 0
     assert main(["evaluate", str(tmp_path), "--model", path]) == 0
     assert main(["export", path, "--array", LINE, "--format", "numpy", "-o", bundle]) == 0
-    assert Thresholds(**json.loads((tmp_path / "bundle" / "bundle.json").read_text())["thresholds"]) == thresholds
+    expected = {name: value for name, value in asdict(thresholds).items() if name != "diariser"}
+    assert json.loads((tmp_path / "bundle" / "bundle.json").read_text())["thresholds"] == expected
     assert "calibrate_and_save" not in capsys.readouterr().err
 
     other = ["--array", "linear:4:0.08"]

@@ -61,7 +61,7 @@ def test_word_times_follow_a_pause(whisper, voices):
     # The voice that begins with a whole word goes first. On some processors, the tiny model skips a cut-off opening.
     audio = np.concatenate([voices[2], np.zeros(16000), voices[1]])
     words = {word.text: word for word in whisper(resample_poly(audio, 3, 1), 48000)[1]}
-    assert 0.3 < words["bright"].start_s < words["bright"].end_s < 2
+    assert 0.5 < words["bright"].start_s < words["bright"].end_s < 2
     assert 4.5 < words["flame"].start_s < words["flame"].end_s < 6
 
 

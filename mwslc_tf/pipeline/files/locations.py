@@ -75,7 +75,8 @@ def _path(sphere: Sphere, tracklet_segments: Sequence[TrackletSegment], seconds:
     """Return rows of time, azimuth and elevation for each tracklet segment's middle, and its ends beside a pause."""
     lines, reached_s = lines_of(tracklet_segments, for_steering=True), -1.0
     rows: list[tuple[float, float, float]] = []
-    for index, (start_s, end_s) in enumerate(np.minimum(np.stack([lines.start_s, lines.end_s], axis=1), seconds)):
+    starts_s, ends_s = np.minimum(lines.start_s, seconds), np.minimum(lines.end_s, seconds)
+    for index, (start_s, end_s) in enumerate(zip(starts_s, ends_s, strict=True)):
         times_s = [start_s] if start_s > reached_s + 1e-6 else []
         times_s.append((start_s + end_s) / 2)
         if index + 1 == len(tracklet_segments) or lines.start_s[index + 1] > end_s + 1e-6:
